@@ -13,14 +13,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting.result import Fit
-from mdmc_sphere.io.truth import read_truth
+from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.report import emission, filters, goodness
+from mdmc_sphere.report.field_view import Subject, subjects
 from mdmc_sphere.report.maps import component_panels, input_panels, mask_panels, residual_panels
 from mdmc_sphere.report.panels import Panel, tile
 from mdmc_sphere.report.scores import compare
 from mdmc_sphere.report.spectra import noise_panels, spectrum_panels
-from mdmc_sphere.report.subject import Subject, subjects
 from mdmc_sphere.result import Result
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def spectra(
 
     Examples
     --------
-    >>> from mdmc_sphere.fitting.fit import fit
+    >>> from mdmc_sphere.inference.estimate import fit
     >>> from mdmc_sphere.model.spec import Component, Model
     >>> from mdmc_sphere.spectra.matrices import SpectralMatrices
     >>> data = SpectralMatrices([[[5.0, 4.0], [4.0, 6.0]]], [1000], edges=[10, 33])

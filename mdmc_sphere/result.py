@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from mdmc_sphere.arrays import Complexes, Floats
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.printing import as_html, as_text, describe_data
-from mdmc_sphere.fitting.result import Fit
 from mdmc_sphere.geometry.base import Geometry, Map, Transform
 from mdmc_sphere.geometry.outline import describe_geometry
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.spec import Model
-from mdmc_sphere.separation.result import Filter
+from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
 
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.printing import first_entry
-from mdmc_sphere.fitting.result import Fit
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.names import cell_text
 
@@ -38,7 +38,7 @@ def to_tables(source: _Run | Fit) -> dict[str, Table]:
 
     Examples
     --------
-    >>> from mdmc_sphere.fitting.fit import fit
+    >>> from mdmc_sphere.inference.estimate import fit
     >>> from mdmc_sphere.model.spec import Component, Model
     >>> from mdmc_sphere.spectra.matrices import SpectralMatrices
     >>> spectra = SpectralMatrices([[[5.0, 4.0], [4.0, 6.0]]], [1000], edges=[10, 33])

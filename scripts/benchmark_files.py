@@ -16,10 +16,10 @@ import healpy as hp
 import numpy as np
 
 from mdmc_sphere.geometry.base import Map, Modes
-from mdmc_sphere.geometry.sphere import Sphere
-from mdmc_sphere.io.cards import BLOCK, format_cards
-from mdmc_sphere.io.maps import read_map
-from mdmc_sphere.io.writing import write_alm, write_map
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.io.fits.cards import BLOCK, format_cards
+from mdmc_sphere.io.maps.reading import read_map
+from mdmc_sphere.io.maps.writing import write_alm, write_map
 
 
 def seconds(work):

@@ -18,8 +18,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mdmc_sphere as mdmc
-from mdmc_sphere.fitting.em import em_steps, paper_start
 from mdmc_sphere.fitting.mismatch import evaluate, pose
+from mdmc_sphere.fitting.solvers.em import em_steps, paper_start
 from mdmc_sphere.simulation.simulate import simulate
 
 DATA = Path(os.environ.get("MDMC_DATA", Path(__file__).parents[2] / "shared" / "data"))

@@ -8,14 +8,14 @@ from tempfile import TemporaryDirectory
 from matplotlib.figure import Figure
 from PIL import Image
 
-from mdmc_sphere.io.truth import read_truth
+from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.pipeline.run import run
-from mdmc_sphere.pipeline.simulating import write_simulation
+from mdmc_sphere.pipeline.simulated.files import write_simulation
+from mdmc_sphere.report.field_view import subjects
 from mdmc_sphere.report.maps import component_panels, input_panels
 from mdmc_sphere.report.panels import Cell
 from mdmc_sphere.report.spectra import spectrum_panels
 from mdmc_sphere.report.style import house_style
-from mdmc_sphere.report.subject import subjects
 from mdmc_sphere.result import Result
 from mdmc_sphere.simulation.simulate import simulate
 

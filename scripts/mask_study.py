@@ -10,14 +10,14 @@ import argparse
 
 import numpy as np
 
+from mdmc_sphere.cosmology import cmb_spectra
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.fill import prepare_fill
 from mdmc_sphere.geometry.harmonics import analyse, combine, draw_modes, synthesise
 from mdmc_sphere.geometry.masks import trusted_region
-from mdmc_sphere.geometry.patch import Patch
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.instrument.beam import Beam
-from mdmc_sphere.io.maps import read_mask
-from mdmc_sphere.simulation.cmb import cmb_spectra
+from mdmc_sphere.io.maps.reading import read_mask
 
 MARGINS = (0, 1, 3, 10)  # in beams
 N_DRAWS = 8

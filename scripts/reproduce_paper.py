@@ -22,7 +22,7 @@ from rich.console import Console
 from rich.progress import track
 from threadpoolctl import threadpool_limits
 
-from mdmc_sphere.geometry.base import count_threads
+from mdmc_sphere.threads import count_threads
 
 DRAWS_PER_TASK = 25
 

@@ -20,8 +20,8 @@ from mdmc_sphere.geometry.harmonics import (
     pixel_window,
     synthesise,
 )
-from mdmc_sphere.geometry.rings import rings
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.rings import rings
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 
 BEAM_PIXELS = 2.8
 N_BANDS = 32

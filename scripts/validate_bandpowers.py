@@ -19,20 +19,20 @@ from pathlib import Path
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.cosmology import cmb_spectra
 from mdmc_sphere.errors import ConvergenceWarning, DataWarning
-from mdmc_sphere.fitting.fit import fit
-from mdmc_sphere.fitting.result import Fit
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.harmonics import analyse, combine, draw_modes, shells, synthesise
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import make_weights
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.geometry.weighting import Weighting
+from mdmc_sphere.inference.estimate import fit
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.io.maps import read_mask
+from mdmc_sphere.io.maps.reading import read_mask
 from mdmc_sphere.model.spec import Component, Model
-from mdmc_sphere.simulation.cmb import cmb_spectra
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import analysis_lmax, default_bands
 from mdmc_sphere.spectra.measure import Spectrometer

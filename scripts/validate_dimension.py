@@ -19,22 +19,22 @@ import numpy as np
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting import pooling
-from mdmc_sphere.fitting.dimension import choose_dimension
-from mdmc_sphere.fitting.fit import fit_quietly
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.fill import prepare_fill
 from mdmc_sphere.geometry.harmonics import analyse, synthesise
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import taper
-from mdmc_sphere.geometry.sphere import Sphere
 from mdmc_sphere.geometry.weighting import Weighting
+from mdmc_sphere.inference.dimension import choose_dimension
+from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.separation.apply import apply_filter
-from mdmc_sphere.separation.filters import make_filter
+from mdmc_sphere.separation.design import make_filter
 from mdmc_sphere.simulation.simulate import simulate
-from mdmc_sphere.simulation.templates import Template
+from mdmc_sphere.simulation.sky.templates import Template
 from mdmc_sphere.spectra.defaults import analysis_lmax, default_bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.measure import measure_spectra

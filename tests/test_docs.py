@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
-from mdmc_sphere.pipeline.config import Config, Setup, tables_of
+from mdmc_sphere.config.schema import Config, Setup, tables_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])

@@ -11,11 +11,11 @@ import typer
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
+from mdmc_sphere.config.schema import Config, Setup, tables_of
 from mdmc_sphere.instrument.laws import EmissionLaw
-from mdmc_sphere.io.applied import Applied
-from mdmc_sphere.pipeline.config import Config, Setup, tables_of
+from mdmc_sphere.io.outputs.applied import Applied
 from mdmc_sphere.simulation.scenario import Simulation
-from mdmc_sphere.simulation.scoring import MapScore, Score, SpectrumScore
+from mdmc_sphere.simulation.scores import MapScore, Score, SpectrumScore
 from mdmc_sphere.simulation.truth import Truth
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -23,8 +23,8 @@ def demo(
 ) -> None:
     """Simulate a Planck-like sky, separate it and score it."""
     with terminal.plain_errors(traceback):
-        from mdmc_sphere.pipeline.demo import run_demo
         from mdmc_sphere.pipeline.reporting import describe_scores
+        from mdmc_sphere.pipeline.simulated.demo import run_demo
 
         with terminal.progress() as progress:
             result = run_demo(out, seed=seed, overwrite=overwrite, progress=progress)
@@ -39,7 +39,7 @@ def init(
 ) -> None:
     """Write a commented configuration from the maps' headers."""
     with terminal.plain_errors(traceback):
-        from mdmc_sphere.pipeline.drafting import write_draft
+        from mdmc_sphere.config.drafting import write_draft
 
         n_open = write_draft(maps, out, overwrite=overwrite)
         step = f"Settle its {n_open} lines marked TO DO" if n_open else "Check it"
@@ -59,7 +59,7 @@ def run(
 ) -> None:
     """Fit maps, and write spectra, components and a report."""
     with terminal.plain_errors(traceback):
-        from mdmc_sphere.pipeline.loading import load_config
+        from mdmc_sphere.config.loading import load_config
         from mdmc_sphere.pipeline.run import run_quietly
 
         loaded = load_config(config)
@@ -92,9 +92,9 @@ def simulate(
 ) -> None:
     """Write simulated maps, their truth and a ready configuration."""
     with terminal.plain_errors(traceback):
-        from mdmc_sphere.io.folders import refuse_finished
-        from mdmc_sphere.pipeline.setups import read_setup
-        from mdmc_sphere.pipeline.simulating import CONFIG_NAME, write_simulation
+        from mdmc_sphere.io.outputs.folders import refuse_finished
+        from mdmc_sphere.pipeline.simulated.files import CONFIG_NAME, write_simulation
+        from mdmc_sphere.pipeline.simulated.setup import read_setup
         from mdmc_sphere.simulation.simulate import simulate
 
         refuse_finished(out, overwrite=overwrite, marker=CONFIG_NAME)
@@ -115,7 +115,7 @@ def report(
 ) -> None:
     """Draw report.html again from a saved result."""
     with terminal.plain_errors(traceback):
-        from mdmc_sphere.io.results import REPORT_FILE, load_result
+        from mdmc_sphere.io.outputs.results import REPORT_FILE, load_result
         from mdmc_sphere.pipeline.reporting import write_report
 
         loaded = load_result(result)
@@ -125,7 +125,7 @@ def report(
 
 
 def _conclude(result: Result, out: Path, account: str) -> None:
-    from mdmc_sphere.io.results import REPORT_FILE
+    from mdmc_sphere.io.outputs.results import REPORT_FILE
 
     page = out / REPORT_FILE
     typer.echo(f"{account}\n\nWritten to {out}" + (f"; open {page}" if page.exists() else ""))

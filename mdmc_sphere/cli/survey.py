@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeAlias
 
 import typer
 
-from mdmc_sphere.cli import tallies, terminal
+from mdmc_sphere.cli import outcomes, terminal
 from mdmc_sphere.cli.options import Overwrite, Seed, Threads, Traceback
 from mdmc_sphere.errors import InputError
 
@@ -71,7 +71,7 @@ def apply(
     """Apply a run's filter to other maps."""
     with terminal.plain_errors(traceback), _resources(workers, scheduler, mpi) as resources:
         from mdmc_sphere.pipeline import applying
-        from mdmc_sphere.pipeline.sets import SET
+        from mdmc_sphere.survey.map_sets import SET
 
         if bool(maps) == (listing is not None):
             raise InputError("Give either a map for each channel, or --list FILE.")
@@ -89,7 +89,7 @@ def apply(
         with terminal.progress() as progress:
             options |= resources | {"format": format, "progress": progress}
             table = applying.apply_many(result, listing or maps or [], out, **options)
-        tallies.conclude_jobs(table, out / f"jobs.{format}")
+        outcomes.conclude_jobs(table, out / f"jobs.{format}")
 
 
 def cross_spectra(
@@ -105,8 +105,8 @@ def cross_spectra(
 ) -> None:
     """Cross two splits, for spectra with no noise bias."""
     with terminal.plain_errors(traceback):
-        from mdmc_sphere.io.listings import check_format, write_table
-        from mdmc_sphere.pipeline.splits import cross_spectra
+        from mdmc_sphere.io.tables.writing import check_format, write_table
+        from mdmc_sphere.survey.cross_spectra import cross_spectra
 
         check_format(out.suffix.lower().removeprefix("."))
         if out.exists() and not overwrite:
@@ -122,7 +122,7 @@ def cross_spectra(
             nthreads=threads,
         )
         write_table(out, table)
-        tallies.conclude_spectra(table, out)
+        outcomes.conclude_spectra(table, out)
 
 
 def batch(
@@ -146,8 +146,8 @@ def batch(
 ) -> None:
     """Run many configurations into one table."""
     with terminal.plain_errors(traceback), _resources(workers, scheduler, mpi) as resources:
-        from mdmc_sphere.pipeline.batching import batch
-        from mdmc_sphere.pipeline.templating import combined_rows
+        from mdmc_sphere.config.templates import combined_rows
+        from mdmc_sphere.survey.batch import batch
 
         with terminal.progress() as progress:
             table = batch(
@@ -161,7 +161,7 @@ def batch(
                 progress=progress,
                 **resources,
             )
-        tallies.conclude_jobs(table, out / f"jobs.{format}")
+        outcomes.conclude_jobs(table, out / f"jobs.{format}")
 
 
 def montecarlo(
@@ -187,8 +187,8 @@ def montecarlo(
     """Fit many seeded draws, for bias and scatter."""
     with terminal.plain_errors(traceback), _resources(workers, scheduler, mpi) as resources:
         from mdmc_sphere.model.spec import Model
-        from mdmc_sphere.pipeline.setups import read_setup
-        from mdmc_sphere.pipeline.studies import montecarlo
+        from mdmc_sphere.pipeline.simulated.setup import read_setup
+        from mdmc_sphere.survey.montecarlo import montecarlo
 
         given = {"nside": nside, "fields": fields, "knee": knee, "gain_rms": gain_rms}
         options: dict[str, Any] = {key: each for key, each in given.items() if each is not None}
@@ -206,13 +206,13 @@ def montecarlo(
                 **resources,
                 **options,
             )
-        tallies.conclude_study(table, out / f"montecarlo.{format}")
+        outcomes.conclude_study(table, out / f"montecarlo.{format}")
 
 
 @contextmanager
 def _resources(workers: int | None, scheduler: str | None, mpi: bool) -> Iterator[dict[str, Any]]:
     """The arguments `executor` and `workers`. An MPI rank that only serves ends here."""
-    from mdmc_sphere.pipeline.executors import dask_executor, mpi_executor
+    from mdmc_sphere.survey.executors import dask_executor, mpi_executor
 
     if (workers is not None) + (scheduler is not None) + mpi > 1:
         raise InputError("--workers, --scheduler and --mpi each say where jobs run. Give one.")

@@ -1,1 +1,1 @@
-"""Matching a model to spectral matrices, and the errors of the match."""
+"""The spectral mismatch, its derivatives and the solvers that minimise it."""

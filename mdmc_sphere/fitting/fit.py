@@ -1,192 +1,146 @@
-"""Fitting a model to spectral matrices."""
+"""The outcome of a fit, as plain data."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools
-from mdmc_sphere.errors import ConvergenceWarning, DataWarning, InputError
-from mdmc_sphere.fitting.anchoring import anchor
-from mdmc_sphere.fitting.diagnostics import NOT_CONVERGED
-from mdmc_sphere.fitting.mismatch import Problem, band_names, pose
-from mdmc_sphere.fitting.result import Fit
-from mdmc_sphere.fitting.resume import resume
-from mdmc_sphere.fitting.scoring import Descent
-from mdmc_sphere.fitting.search import search
-from mdmc_sphere.fitting.starts import complete, guess_noise
-from mdmc_sphere.fitting.summary import summarise
-from mdmc_sphere.model.counting import check_count
-from mdmc_sphere.model.layout import Point
-from mdmc_sphere.model.spec import Model
+from mdmc_sphere.arrays import Floats
+from mdmc_sphere.fitting.printing import as_html, as_text, describe_data
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
-SOLVERS = ("auto", "em+bfgs", "quadratic")
-Solver = Callable[[Problem, Point | None, Bools | None, np.random.Generator], Descent]
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """Fitted parameters, their errors and the quality of the fit, for Q bands and D channels.
 
-def fit(
-    spectra: SpectralMatrices,
-    model: Model,
-    *,
-    solver: Literal["auto", "em+bfgs", "quadratic"] = "auto",
-    mixing_range: tuple[float, float] | None = None,
-    start: Fit | None = None,
-    rng: np.random.Generator | int | None = 0,
-) -> Fit:
-    """Find the parameters of a model that best match spectral matrices, and their errors.
+    Errors are one standard deviation, marginalised over every other parameter. The error of a
+    fixed quantity is 0, and that of a quantity which the data do not determine is infinite.
+    Dictionaries are keyed by component name, in the model's order.
 
-    Parameters
+    Attributes
     ----------
     spectra
-        The data.
-    model
-        The components, noise and gains.
-    solver
-        "auto" takes second-order steps from starts made from the data, and restarts where the
-        optimum is in doubt. "em+bfgs" is the paper's route. "quadratic" is the paper's linear
-        estimate, for known mixing.
-    mixing_range : (lmin, lmax), optional
-        Fit the mixing, indices and gains on the bands centred in this range alone, then freeze
-        them and fit the powers in every band. The errors allow for both stages.
-    start
-        An earlier fit of these components to these channels. The solver goes down from there,
-        with no restarts, and the components keep their order and reference channels.
-    rng
-        The seed of the restarts. The default gives the same result every time.
-
-    Raises
-    ------
-    InputError
-        If the model does not suit the data or has too many parameters, or a matrix is singular.
-
-    Warns
-    -----
-    ConvergenceWarning, DataWarning
-        Each entry of `Fit.warnings`.
-
-    Examples
-    --------
-    >>> from mdmc_sphere.model.spec import Component
-    >>> law, power = np.array([1.0, 2.0, 3.0]), np.array([9.0, 4.0, 1.0])
-    >>> matrices = power[:, None, None] * np.outer(law, law) + np.eye(3)
-    >>> spectra = SpectralMatrices(matrices, n_modes=[100, 300, 500])
-    >>> result = fit(spectra, Model([Component("dust", reference=0)], noise="white"))
-    >>> result.mixing["dust"].round(3), result.spectrum["dust"].round(3)
-    (array([1., 2., 3.]), array([9., 4., 1.]))
+        The data that were fitted.
+    matrices : (Q, D, D)
+        The model's R(q), gains included and leakage left out; 0 where a channel is absent.
+    mismatch, dof
+        The sum of n_q D(R_hat, R), and the number of data less that of determined parameters.
+    expected_mismatch, p_value
+        The mean mismatch of a true model (`dof`, raised for bands of few modes and for powers
+        held at zero), and the chance that a true model does worse than `mismatch`.
+    converged, solver, history
+        Whether an optimum was reached, by which solver, and the mismatch after each step.
+    warnings
+        What limits the result, each with a mend.
+    mixing, mixing_error : dict of (D,) or (D, dim)
+        Emission laws, without the gains.
+    spectrum, spectrum_error : dict of (Q,) or (Q, dim, dim)
+        Band powers.
+    spectrum_covariance : dict of (Q, Q) or (Q, Q, dim, dim)
+        The band-to-band covariance of each entry of `spectrum`, built on each access.
+    indices, index_error
+        By component with a law, then by index.
+    amplitude, amplitude_error
+        The factor on a known spectrum, for the components that fit one.
+    reference, unit
+        The channel at which a component's mixing is 1, and its unit; None if there is none.
+    noise_model
+        "free", "white", "known" or "measured".
+    noise, noise_error : (Q, D)
+        Noise powers, free of beams.
+    noise_covariance : (Q, Q, D)
+        Their band-to-band covariance, built on each access.
+    spectrum_coupling, noise_coupling : (2, Q, ..., rank)
+        The compact form from which those two are built; it grows only linearly with Q.
+    white_level, white_level_error : (D,) or None
+        The C_l of white noise in each map.
+    gains, gain_error : (D,)
+        data = gain x sky + noise. Ones if they were not fitted.
+    parameters, covariance
+        The names and the covariance of the parameters that all bands share: mixing entries,
+        gains, indices, amplitudes and white levels.
+    band_mismatch, band_dof, band_p_value : (Q,)
+        The goodness of fit in each band. A p-value is nan where nothing is left to test.
+    pair_mismatch, pair_dof, pair_p_value : (D, D)
+        The chi-squared, over bands, of power that a pair of channels shares and the model lacks.
+    dimension_choice
+        How `dim="auto"` was settled, or None.
     """
-    result = fit_quietly(
-        spectra, model, solver=solver, mixing_range=mixing_range, start=start, rng=rng
-    )
-    for text in result.warnings:
-        category = ConvergenceWarning if text == NOT_CONVERGED else DataWarning
-        warnings.warn(text, category, stacklevel=2)
-    return result
 
+    spectra: SpectralMatrices
+    matrices: Floats
+    mismatch: float
+    dof: int
+    expected_mismatch: float
+    p_value: float
+    converged: bool
+    solver: str
+    history: Floats
+    warnings: tuple[str, ...]
+    mixing: dict[str, Floats]
+    mixing_error: dict[str, Floats]
+    spectrum: dict[str, Floats]
+    spectrum_error: dict[str, Floats]
+    spectrum_coupling: dict[str, Floats]
+    indices: dict[str, dict[str, float]]
+    index_error: dict[str, dict[str, float]]
+    amplitude: dict[str, float]
+    amplitude_error: dict[str, float]
+    reference: dict[str, int | None]
+    unit: dict[str, str | None]
+    noise_model: str
+    noise: Floats
+    noise_error: Floats
+    noise_coupling: Floats
+    white_level: Floats | None
+    white_level_error: Floats | None
+    gains: Floats
+    gain_error: Floats
+    parameters: tuple[str, ...]
+    covariance: Floats
+    band_mismatch: Floats
+    band_dof: Floats
+    band_p_value: Floats
+    pair_mismatch: Floats
+    pair_dof: Floats
+    pair_p_value: Floats
+    dimension_choice: Any = field(default=None)
 
-def fit_quietly(
-    spectra: SpectralMatrices,
-    model: Model,
-    *,
-    solver: str = "auto",
-    mixing_range: tuple[float, float] | None = None,
-    start: Fit | None = None,
-    rng: np.random.Generator | int | None = 0,
-) -> Fit:
-    """As `fit`, but the warnings are only recorded in the result."""
-    if not isinstance(spectra, SpectralMatrices) or not isinstance(model, Model):
-        raise InputError("fit takes a SpectralMatrices and then a Model. Wrap your arrays in them.")
-    if start is not None and not isinstance(start, Fit):
-        raise InputError(f"`start` must be a Fit, not {type(start).__name__}.")
-    solve = _solver(solver)
-    bands = _first_stage(spectra, mixing_range)
+    @property
+    def spectrum_covariance(self) -> dict[str, Floats]:
+        return {
+            name: _between_bands(error, self.spectrum_coupling[name], self.spectra.correlation)
+            for name, error in self.spectrum_error.items()
+        }
 
-    def fit_model(model: Model) -> Fit:
-        problem, generator = pose(spectra, model), np.random.default_rng(rng)
-        if bands is None:
-            descent = _at_once(problem, solve, start, generator)
-        else:
-            descent = _in_stages(problem, solve, bands, start, generator)
-        if not np.isfinite(descent.state.mismatch):
-            raise InputError(
-                "The model is singular in "
-                f"{band_names(spectra, np.flatnonzero(np.isinf(descent.state.bands)))}. Check that "
-                "known noise and spectra are in the units of the data, and that no noise is 0."
-            )
-        return summarise(spectra, problem, descent, solver=solver, first_stage=bands, start=start)
+    @property
+    def noise_covariance(self) -> Floats:
+        return _between_bands(self.noise_error, self.noise_coupling, self.spectra.correlation)
 
-    automatic = [item for item in model.components if item.dim == "auto"]
-    if not automatic:
-        return fit_model(model)
-    if start is not None:
-        raise InputError(
-            f'Component {automatic[0].name!r} has dim = "auto", which cannot be used with '
-            "`start`. Give it the dimension that it has there."
+    def __repr__(self) -> str:
+        return (
+            f"Fit(components={list(self.mixing)}, mismatch={self.mismatch:.2f}, dof={self.dof}, "
+            f"p_value={self.p_value:.3g}, converged={self.converged})"
         )
-    from mdmc_sphere.fitting.dimension import choose_dimension
 
-    return choose_dimension(spectra, model, fit_model)
+    def __str__(self) -> str:
+        notes = "".join(f"\n\nwarning: {text}" for text in self.warnings)
+        return as_text(describe_data({"": self}), {"": self}) + notes
 
-
-def _solver(name: str) -> Solver:
-    if name == "auto":
-        return search
-    if name == "em+bfgs":
-        from mdmc_sphere.fitting.bfgs import em_then_bfgs
-
-        return em_then_bfgs
-    if name == "quadratic":
-        from mdmc_sphere.fitting.quadratic import solve_quadratic
-
-        return solve_quadratic
-    raise InputError(f"solver is {name!r}. Use one of {', '.join(map(repr, SOLVERS))}.")
+    def _repr_html_(self) -> str:
+        return as_html(describe_data({"": self}), {"": self}, self.warnings)
 
 
-def _first_stage(spectra: SpectralMatrices, limits: tuple[float, float] | None) -> Bools | None:
-    """(Q,): the bands that `mixing_range` selects; None if that is all of them."""
-    if limits is None:
-        return None
-    try:
-        lmin, lmax = map(float, limits)
-    except (TypeError, ValueError):
-        raise InputError(f"mixing_range must be (lmin, lmax), not {limits!r}.") from None
-    if spectra.ell is None:
-        raise InputError("mixing_range needs to know the bands. Give SpectralMatrices `edges`.")
-    bands = (lmin <= spectra.ell) & (spectra.ell <= lmax)
-    if not bands.any():
-        raise InputError(
-            f"mixing_range ({lmin:g}, {lmax:g}) holds no band's centre; the centres run from "
-            f"{spectra.ell[0]:.0f} to {spectra.ell[-1]:.0f}. Widen it."
-        )
-    seen = spectra.active[bands].any(axis=0)
-    if not seen.all():
-        raise InputError(
-            f"Channel {spectra.channels[int(np.argmin(seen))]!r} is in no band of mixing_range "
-            f"({lmin:g}, {lmax:g}). Widen the range, or remove the channel."
-        )
-    return None if bands.all() else bands
-
-
-def _at_once(
-    problem: Problem, solve: Solver, start: Fit | None, rng: np.random.Generator
-) -> Descent:
-    point = resume(problem, start) if start else None
-    return anchor(problem, solve(problem, point, None, rng), point)
-
-
-def _in_stages(
-    problem: Problem, solve: Solver, bands: Bools, start: Fit | None, rng: np.random.Generator
-) -> Descent:
-    """Fit everything on some bands, then the powers alone on all."""
-    layout, early = problem.layout, problem.within(bands)
-    try:
-        check_count(early.layout, early.active)
-    except InputError as error:
-        raise InputError(f"Within mixing_range: {error}") from None
-    first = _at_once(early, solve, start, rng)
-    fresh = complete(problem, first.state.point.shared, first.state.mixing, guess_noise(problem))
-    fresh.shared[: layout.n_mixing] = first.state.point.shared[: layout.n_mixing]
-    second = solve(problem, fresh, np.arange(layout.n_shared) < layout.n_mixing, rng)
-    return replace(second, converged=first.converged and second.converged, warnings=first.warnings)
+def _between_bands(error: Floats, coupling: Floats, correlation: Floats | None) -> Floats:
+    """(Q, Q, ...): H F' + F H' from the shared parameters, plus what a mask correlates."""
+    left, right = np.moveaxis(coupling, 1, -2)
+    variance, bands = np.moveaxis(error, 0, -1) ** 2, np.arange(len(error))
+    total = left @ right.mT
+    total = total + total.mT
+    if correlation is not None:
+        own = np.where(np.isfinite(variance), variance - total[..., bands, bands], 0.0)
+        own = np.sqrt(np.maximum(own, 0.0))
+        total += correlation * own[..., :, None] * own[..., None, :]
+    total[..., bands, bands] = variance
+    return np.moveaxis(total, (-2, -1), (0, 1))

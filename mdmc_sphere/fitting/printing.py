@@ -13,7 +13,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 
 if TYPE_CHECKING:
-    from mdmc_sphere.fitting.result import Fit
+    from mdmc_sphere.fitting.fit import Fit
 
 # The p-values below which a fit is called marginal, and poor.
 MARGINAL, POOR = 1e-2, 1e-6

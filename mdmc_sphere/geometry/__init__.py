@@ -1,1 +1,1 @@
-"""The sphere and the flat patch behind one protocol."""
+"""The protocols of a pixelised sky, and what is common to all skies."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -13,21 +12,6 @@ from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import InputError
 
 FIELDS = ("T", "E", "B")
-
-
-def count_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
-def count_threads(nthreads: int | None) -> int:
-    """Return `nthreads`; if None or 0, this process's cores, up to OMP_NUM_THREADS if it is set."""
-    if nthreads:
-        return nthreads
-    cores = count_cores()
-    budget = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(cores, int(budget) or cores) if budget.isdecimal() else cores
 
 
 @dataclass(frozen=True)
@@ -151,7 +135,7 @@ class Map:
 
     Examples
     --------
-    >>> from mdmc_sphere.geometry.sphere import Sphere
+    >>> from mdmc_sphere.geometry.healpix.sphere import Sphere
     >>> Map(np.zeros((3, 48)), Sphere(2), "uK_CMB").fields
     'IQU'
     """

@@ -7,7 +7,7 @@ from typing import Literal, Protocol, TypeAlias
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 
 # The spectra that a mask couples only to themselves.
 Combination: TypeAlias = Literal["T", "E+B", "E-B"]
@@ -78,8 +78,8 @@ def mask_coupling(
     weights: Map, lmax: int, *, polarised: bool = False, nthreads: int | None = None
 ) -> Coupling:
     """Return the coupling that `weights` bring about among the multipoles up to `lmax`."""
-    from mdmc_sphere.geometry.patch_coupling import patch_coupling
-    from mdmc_sphere.geometry.sphere_coupling import sphere_coupling
+    from mdmc_sphere.geometry.healpix.coupling import sphere_coupling
+    from mdmc_sphere.geometry.patch.coupling import patch_coupling
 
     if isinstance(weights.geometry, Sphere):
         return sphere_coupling(weights, lmax, nthreads)

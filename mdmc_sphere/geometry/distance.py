@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
-from mdmc_sphere.geometry import rings
-from mdmc_sphere.geometry.base import Geometry, count_threads
-from mdmc_sphere.geometry.patch import Patch
+from mdmc_sphere.geometry.base import Geometry
+from mdmc_sphere.geometry.healpix import rings
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.threads import count_threads
 
 # Distance varies smoothly, so on a large map it is found on a coarser grid and interpolated. That
 # grid keeps this many pixels within the reach, and at least this nside.

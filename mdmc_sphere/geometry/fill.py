@@ -17,11 +17,11 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.chunks import CHUNK, slices
 from mdmc_sphere.geometry.grids import Grid, HealpixGrid, TorusGrid
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.rings import distinct, nside_of
+from mdmc_sphere.geometry.healpix.rings import distinct, nside_of
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.geometry.weighting import writable
+from mdmc_sphere.threads import CHUNK, slices
 
 # Where a grid has more holes than this, only the layers next to the rim are relaxed: deeper in,
 # the coarser grid's solution is smooth already.
@@ -93,7 +93,7 @@ def prepare_fill(mask: Map) -> Fill:
 
     Examples
     --------
-    >>> from mdmc_sphere.geometry.sphere import Sphere
+    >>> from mdmc_sphere.geometry.healpix.sphere import Sphere
     >>> sphere = Sphere(8)
     >>> kept = abs(sphere.directions()[2]) > 0.3
     >>> sky = Map(np.where(kept, 7.0, np.nan), sphere)

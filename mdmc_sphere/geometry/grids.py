@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Ints
-from mdmc_sphere.geometry import rings
+from mdmc_sphere.geometry.healpix import rings
 
 
 class Grid(Protocol):

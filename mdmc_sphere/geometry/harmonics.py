@@ -11,18 +11,11 @@ from numpy.typing import ArrayLike
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import (
-    DEFAULT_TRANSFORM,
-    Geometry,
-    Map,
-    Modes,
-    Shells,
-    Transform,
-    count_threads,
-)
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
-from mdmc_sphere.geometry.wcs import same_grid
+from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Shells, Transform
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.patch.wcs import same_grid
+from mdmc_sphere.threads import count_threads
 
 OfMultipole = Callable[[Floats], ArrayLike]
 

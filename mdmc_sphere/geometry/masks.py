@@ -14,12 +14,12 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.chunks import for_chunks
 from mdmc_sphere.geometry.distance import distance_to_mask
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.patch import Patch
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.geometry.resampling import change_nside, kept_on, resample_weights
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.threads import for_chunks
 
 # The least weight of a kept pixel, so that weights also tell which pixels are kept.
 _LEAST_WEIGHT = 1e-12

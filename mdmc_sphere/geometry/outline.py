@@ -3,8 +3,8 @@
 import math
 
 from mdmc_sphere.geometry.base import Geometry
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 
 _FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 

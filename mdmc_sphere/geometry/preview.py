@@ -7,8 +7,8 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.geometry.rings import pixelisation
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.rings import pixelisation
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 
 
 def preview(sky: Map, *, width: int = 600) -> Floats:

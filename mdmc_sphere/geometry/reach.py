@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from mdmc_sphere.geometry.base import Geometry
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 
 
 def unaliased_lmax(geometry: Geometry, fwhm_arcmin: float, *, polarised: bool) -> int:

@@ -4,13 +4,13 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry import rings
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.regrid import regrid_kept, regrid_weights
-from mdmc_sphere.geometry.sphere import Sphere
-from mdmc_sphere.geometry.wcs import same_grid
+from mdmc_sphere.geometry.healpix import rings
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.patch.regrid import regrid_kept, regrid_weights
+from mdmc_sphere.geometry.patch.wcs import same_grid
 
 
 def kept_on(mask: Map, geometry: Geometry) -> Bools:

@@ -9,8 +9,8 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.geometry.dipole import dipole_basis
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.dipole import dipole_basis
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 
 _Factor = Callable[[Floats], Floats | Bools]
 

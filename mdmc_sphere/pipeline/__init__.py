@@ -1,1 +1,1 @@
-"""Configuration, one run and many runs."""
+"""One run, from a checked configuration to a result."""

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mdmc_sphere.config.schema import ChannelTable, Config, DetectorTable, MapFile
 from mdmc_sphere.errors import InputError, collected
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.patch import Patch
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.io.bandpasses import read_bandpass
-from mdmc_sphere.io.beams import read_beam
-from mdmc_sphere.io.maps import inspect_mask, read_mask
-from mdmc_sphere.io.statements import OVERRIDES, header_statements
-from mdmc_sphere.pipeline.config import ChannelTable, Config, DetectorTable, MapFile
+from mdmc_sphere.io.maps.reading import OVERRIDES, header_statements, inspect_mask, read_mask
+from mdmc_sphere.io.tables.bandpasses import read_bandpass
+from mdmc_sphere.io.tables.beams import read_beam
 from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, finest_geometry, on_one_sky
 
 

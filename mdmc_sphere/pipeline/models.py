@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.config.schema import ComponentTable, Config
 from mdmc_sphere.errors import InputError, collected
 from mdmc_sphere.geometry.harmonics import pixel_window, shells
 from mdmc_sphere.instrument.laws import EmissionLaw, emission_law
-from mdmc_sphere.io.spectra import read_spectrum
+from mdmc_sphere.io.spectra.known import read_spectrum
 from mdmc_sphere.model.counting import check_model
 from mdmc_sphere.model.spec import Component, Model
-from mdmc_sphere.pipeline.config import ComponentTable, Config
 from mdmc_sphere.pipeline.sources import Source
-from mdmc_sphere.separation.filters import check_request
+from mdmc_sphere.separation.design import check_request
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import channel_lmax
 from mdmc_sphere.spectra.matrices import SpectralMatrices
@@ -161,7 +161,7 @@ class FieldModel:
         if table.spectrum is None or (table.spectrum == "camb" and lmax is None):
             return None
         if table.spectrum == "camb":
-            from mdmc_sphere.simulation.cmb import cmb_spectra
+            from mdmc_sphere.cosmology import cmb_spectra
 
             return cmb_spectra(lmax or 0)[self.field]
         component = self._components[table.name]

@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 
 from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.io.text import write_text
-from mdmc_sphere.io.truth import read_truth
 from mdmc_sphere.result import Result
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from mdmc_sphere.config.loading import ConfigSource, LoadedConfig, load_config
 from mdmc_sphere.errors import ConvergenceWarning, DataWarning
-from mdmc_sphere.io.folders import SUMMARY, check_replaceable, staged_folder
 from mdmc_sphere.io.names import safe_name
-from mdmc_sphere.io.results import REPORT_FILE, RESULT_FILE, write_result
-from mdmc_sphere.pipeline.loading import ConfigSource, LoadedConfig, load_config
+from mdmc_sphere.io.outputs.folders import SUMMARY, check_replaceable, staged_folder
+from mdmc_sphere.io.outputs.results import REPORT_FILE, RESULT_FILE, write_result
 from mdmc_sphere.pipeline.progress import Progress, Stages
 from mdmc_sphere.pipeline.solving import plan_run, solve
 from mdmc_sphere.result import Result

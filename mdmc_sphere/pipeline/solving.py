@@ -10,10 +10,16 @@ from platform import python_version
 from typing import Any
 
 from mdmc_sphere._version import __version__
+from mdmc_sphere.config.loading import LoadedConfig
 from mdmc_sphere.errors import InputError, collected, raise_together, recorded_warnings
 from mdmc_sphere.geometry.base import Transform
-from mdmc_sphere.pipeline.coverage import Coverage, within_coverage
-from mdmc_sphere.pipeline.fields import fit_fields
+from mdmc_sphere.pipeline.data_checks import (
+    check_distinct,
+    warn_of_coloured_noise,
+    warn_of_wrong_units,
+)
+from mdmc_sphere.pipeline.fits import fit_fields
+from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
 from mdmc_sphere.pipeline.inputs import (
     Inputs,
     open_inputs,
@@ -21,16 +27,14 @@ from mdmc_sphere.pipeline.inputs import (
     read_options,
     stated_in_header,
 )
-from mdmc_sphere.pipeline.loading import LoadedConfig
-from mdmc_sphere.pipeline.mapmaking import make_maps, output_beam
-from mdmc_sphere.pipeline.measuring import check_bands, choose_bands, measure
+from mdmc_sphere.pipeline.maps import make_maps, output_beam
 from mdmc_sphere.pipeline.memory import check_memory, mode_store
 from mdmc_sphere.pipeline.models import FieldModel
 from mdmc_sphere.pipeline.progress import Stages
-from mdmc_sphere.pipeline.sanity import check_distinct, warn_of_coloured_noise, warn_of_wrong_units
+from mdmc_sphere.pipeline.spectra import check_bands, choose_bands, measure
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed, transform_sources
 from mdmc_sphere.result import Result
-from mdmc_sphere.separation.filters import make_filter
+from mdmc_sphere.separation.design import make_filter
 from mdmc_sphere.spectra.bands import Bands
 
 _LIBRARIES = ("numpy", "scipy", "ducc0", "healpy", "astropy", "camb")

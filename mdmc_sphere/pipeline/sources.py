@@ -11,10 +11,10 @@ from typing import Any
 
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.wcs import same_grid
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.patch.wcs import same_grid
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.io.maps import inspect_map, read_map
+from mdmc_sphere.io.maps.reading import inspect_map, read_map
 
 STOKES = {"T": "T", "EB": "QU", "TEB": "IQU"}
 _READING = Lock()
@@ -94,7 +94,7 @@ def finest_geometry(sources: Sequence[Source]) -> Geometry:
 
 
 def _on_grid(sources: Sequence[Source], grid: Geometry | None, pixel_window: bool) -> list[Source]:
-    from mdmc_sphere.geometry.regrid import common_grid, regrid
+    from mdmc_sphere.geometry.patch.regrid import common_grid, regrid
 
     target = grid if isinstance(grid, Patch) else common_grid([each.geometry for each in sources])
 

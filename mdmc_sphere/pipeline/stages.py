@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, FIELDS, Map, Transform
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.pipeline.arguments import (
+from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
+from mdmc_sphere.pipeline.in_memory import (
     Data,
     are_alm,
     as_map,
@@ -19,12 +20,11 @@ from mdmc_sphere.pipeline.arguments import (
     as_sources,
     with_channels,
 )
-from mdmc_sphere.pipeline.coverage import Coverage, within_coverage
-from mdmc_sphere.pipeline.mapmaking import make_maps, output_beam, separate_sources
-from mdmc_sphere.pipeline.measuring import choose_bands, measure
+from mdmc_sphere.pipeline.maps import make_maps, output_beam, separate_sources
+from mdmc_sphere.pipeline.spectra import choose_bands, measure
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
 from mdmc_sphere.result import Separation
-from mdmc_sphere.separation.result import Filter
+from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import default_bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices

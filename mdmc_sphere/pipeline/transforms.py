@@ -13,12 +13,12 @@ from mdmc_sphere.errors import DataWarning
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.preview import preview
-from mdmc_sphere.io.cache import Cache, digest
-from mdmc_sphere.pipeline.coverage import Coverage
-from mdmc_sphere.pipeline.overlapping import overlapped
+from mdmc_sphere.io.outputs.cache import Cache, digest
+from mdmc_sphere.pipeline.footprint import Coverage
 from mdmc_sphere.pipeline.sources import Source, read_alone
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import channel_lmax
+from mdmc_sphere.threads import overlapped
 
 _MOST_PREVIEWS = 12
 _MOST_ZEROS = 0.01

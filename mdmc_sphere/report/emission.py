@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.fitting.result import Fit
+from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.report.field_view import Subject
 from mdmc_sphere.report.panels import Cell, Panel
 from mdmc_sphere.report.points import draw_points, draw_pulls, log_range, positive, say
 from mdmc_sphere.report.style import INK, MUTED, in_unit, plain, unit_label
-from mdmc_sphere.report.subject import Subject
 from mdmc_sphere.simulation.matching import anchor_channel, match_components, to_coordinates
 
 _TRUTH = {"color": INK, "lw": 0.9, "label": "truth"}

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.report.field_view import Subject
 from mdmc_sphere.report.panels import Cell, Panel
 from mdmc_sphere.report.points import log_range, positive, say
 from mdmc_sphere.report.spectra import dl_factor
 from mdmc_sphere.report.style import MUTED, channel_line, in_unit, plain, unit_label
-from mdmc_sphere.report.subject import Subject
-from mdmc_sphere.separation.result import Filter
+from mdmc_sphere.separation.filter import Filter
 
 _SAMPLES = 150
 _DECADES = 4  # shown below the map's typical power

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib import colormaps
 
 from mdmc_sphere.fitting.printing import MARGINAL, counted
+from mdmc_sphere.report.field_view import Subject
 from mdmc_sphere.report.panels import LETTER_WIDTH, Cell, Panel
 from mdmc_sphere.report.points import log_range, mark_at_edge, positive, say
 from mdmc_sphere.report.style import ALARM, FAINT, INK, MUTED
-from mdmc_sphere.report.subject import Subject
 
 _BLUE = "#0072b2"
 _MOST_SIGMA = 6

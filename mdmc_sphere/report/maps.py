@@ -20,10 +20,10 @@ from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.outline import sides_deg
 from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.report.field_view import full_name
 from mdmc_sphere.report.panels import Cell, Panel
 from mdmc_sphere.report.scores import Comparison
 from mdmc_sphere.report.style import INK, MASKED, MUTED, SIGNED, number, unit_label
-from mdmc_sphere.report.subject import full_name
 from mdmc_sphere.result import Result
 
 _WIDTH, _MARGIN, _BAR = 4.2, 0.06, 0.46  # inches

@@ -13,9 +13,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from mdmc_sphere.fitting.printing import component_listing, describe_data, verdict_listing
 from mdmc_sphere.geometry.outline import describe_geometry
 from mdmc_sphere.report import emission, filters, goodness, maps, spectra
+from mdmc_sphere.report.field_view import Subject, subjects
 from mdmc_sphere.report.panels import Panel, data_uri
 from mdmc_sphere.report.scores import compare, score_listing
-from mdmc_sphere.report.subject import Subject, subjects
 from mdmc_sphere.report.verdict import candidate_listing, channel_listing, judge
 from mdmc_sphere.result import Result
 from mdmc_sphere.simulation.truth import Truth

@@ -11,7 +11,7 @@ from mdmc_sphere.fitting.printing import Listing
 from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.geometry.weighting import Weighting
 from mdmc_sphere.result import Result
-from mdmc_sphere.simulation.scoring import Score, expected_map, score, score_map
+from mdmc_sphere.simulation.scores import Score, expected_map, score, score_map
 from mdmc_sphere.simulation.truth import Truth
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.cosmology import cmb_spectra
 from mdmc_sphere.fitting.printing import first_entry
+from mdmc_sphere.report.field_view import Subject
 from mdmc_sphere.report.panels import Cell, Panel
 from mdmc_sphere.report.points import (
     draw_points,
@@ -21,9 +23,7 @@ from mdmc_sphere.report.points import (
     say,
 )
 from mdmc_sphere.report.style import INK, MUTED, channel_line, in_unit, unit_label
-from mdmc_sphere.report.subject import Subject
-from mdmc_sphere.simulation.cmb import cmb_spectra
-from mdmc_sphere.simulation.scoring import expected_spectrum
+from mdmc_sphere.simulation.scores import expected_spectrum
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 _SIZE = (4.8, 3.9)

@@ -1,1 +1,1 @@
-"""Filters that turn channels into components."""
+"""Channel weights: the filters that turn channels into components."""

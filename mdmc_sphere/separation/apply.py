@@ -13,7 +13,7 @@ from mdmc_sphere.geometry.base import Geometry, Modes
 from mdmc_sphere.geometry.harmonics import OfMultipole, combine_many, shells
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.separation.result import Filter, check_channels
+from mdmc_sphere.separation.filter import Filter, check_channels
 
 # A channel sharpened by more than this gives rounding errors, not sky.
 _LARGEST_SHARPENING = 1e8

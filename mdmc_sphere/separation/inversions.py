@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.fitting.scrutiny import band_stretch, distrust
-from mdmc_sphere.fitting.unit_response import Stretch, UnitResponse
-from mdmc_sphere.fitting.weights import least_variance, variance
+from mdmc_sphere.separation.residual_correlations import band_stretch, distrust
 from mdmc_sphere.separation.smooth_model import SmoothModel
+from mdmc_sphere.separation.unit_response import Stretch, UnitResponse
+from mdmc_sphere.separation.weights import least_variance, variance
 
 
 class Inversion:

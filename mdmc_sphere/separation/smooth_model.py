@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.fitting.result import Fit
-from mdmc_sphere.fitting.unit_response import Stretch, measured_matrices
-from mdmc_sphere.fitting.weights import Sky, band_sky
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.separation.nodes import Nodes, band_edges
+from mdmc_sphere.separation.unit_response import Stretch, measured_matrices
+from mdmc_sphere.separation.weights import Sky, band_sky
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 # Powers of l to choose among. The first is taken where one band gives no choice.

@@ -8,8 +8,8 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.printing import first_entry
-from mdmc_sphere.fitting.result import Fit
 from mdmc_sphere.spectra.matrices import whitening
 
 # Enough to settle equal laws by name, and far too little to overrule a better law.

@@ -12,8 +12,8 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Map, Modes
 from mdmc_sphere.geometry.harmonics import combine
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.simulation.fields import Canvas, Profile, scaled, stream
-from mdmc_sphere.simulation.templates import Source
+from mdmc_sphere.simulation.sky.fields import Canvas, Profile, scaled, stream
+from mdmc_sphere.simulation.sky.templates import Source
 
 ARCMIN = math.radians(1 / 60)
 

@@ -10,20 +10,20 @@ from typing import Any, Protocol
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.cosmology import Cosmology, cmb_spectra
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.limits import check_limit
-from mdmc_sphere.simulation.clusters import Clusters
-from mdmc_sphere.simulation.cmb import Cosmology, cmb_spectra
-from mdmc_sphere.simulation.fields import Canvas, tabulated
-from mdmc_sphere.simulation.galaxy import cirrus, galactic_mask, milky_way
 from mdmc_sphere.simulation.observing import ARCMIN, Instrument
-from mdmc_sphere.simulation.templates import Template, reference_channel
+from mdmc_sphere.simulation.sky.clusters import Clusters
+from mdmc_sphere.simulation.sky.fields import Canvas, tabulated
+from mdmc_sphere.simulation.sky.galaxy import cirrus, galactic_mask, milky_way
+from mdmc_sphere.simulation.sky.templates import Template, reference_channel
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

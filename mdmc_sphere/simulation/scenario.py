@@ -12,10 +12,10 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
-from mdmc_sphere.simulation.clusters import Clusters
-from mdmc_sphere.simulation.fields import Canvas, draw_cmb, stream
 from mdmc_sphere.simulation.observing import ChannelMaps, Instrument
-from mdmc_sphere.simulation.templates import Source
+from mdmc_sphere.simulation.sky.clusters import Clusters
+from mdmc_sphere.simulation.sky.fields import Canvas, draw_cmb, stream
+from mdmc_sphere.simulation.sky.templates import Source
 from mdmc_sphere.simulation.truth import Truth
 
 

@@ -15,11 +15,11 @@ from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.instrument.channel import Channel, channel_index
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.limits import check_limit
-from mdmc_sphere.simulation.fields import Canvas
 from mdmc_sphere.simulation.observing import Instrument
 from mdmc_sphere.simulation.presets import PRESETS, Outline, Preset
 from mdmc_sphere.simulation.scenario import Scenario, Simulation
-from mdmc_sphere.simulation.templates import Template, make_source, reference_channel
+from mdmc_sphere.simulation.sky.fields import Canvas
+from mdmc_sphere.simulation.sky.templates import Template, make_source, reference_channel
 
 Templates = Mapping[str, Template | Map | None]
 

@@ -12,7 +12,7 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map, Modes
 from mdmc_sphere.geometry.harmonics import combine, synthesise
 from mdmc_sphere.instrument.beam import Beam
-from mdmc_sphere.simulation.fields import Canvas, scaled
+from mdmc_sphere.simulation.sky.fields import Canvas, scaled
 
 _NO_BEAM = Beam()
 

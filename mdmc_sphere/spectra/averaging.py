@@ -15,7 +15,7 @@ from mdmc_sphere.geometry.base import Modes, Shells
 from mdmc_sphere.geometry.harmonics import common_geometry, pixel_window, shells
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.bands import Bands
-from mdmc_sphere.spectra.coverage import last_multipoles, usable, why_unusable
+from mdmc_sphere.spectra.multipole_ranges import last_multipoles, usable, why_unusable
 
 
 @dataclass(frozen=True, eq=False)

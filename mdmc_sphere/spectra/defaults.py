@@ -10,12 +10,12 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import FIELDS, Geometry, Map
-from mdmc_sphere.geometry.chunks import CHUNK, slices
 from mdmc_sphere.geometry.harmonics import common_geometry, shells
 from mdmc_sphere.geometry.reach import coupling_reach, unaliased_lmax
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.bands import Bands, Weighting
-from mdmc_sphere.spectra.coverage import last_multipoles, usable
+from mdmc_sphere.spectra.multipole_ranges import last_multipoles, usable
+from mdmc_sphere.threads import CHUNK, slices
 
 _LEAST_MODES = 100
 _MODES_PER_CHANNEL = 20  # with fewer, the mismatch drifts above its chi-squared law
@@ -54,7 +54,7 @@ def default_bands(
 
     Examples
     --------
-    >>> from mdmc_sphere.geometry.sphere import Sphere
+    >>> from mdmc_sphere.geometry.healpix.sphere import Sphere
     >>> default_bands(Sphere(32), [Channel("a"), Channel("b")]).edges
     (2, 11, 15, 19, 24, 30, 38, 48, 65)
     """

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.fitting.result import Fit
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Modes
 from mdmc_sphere.geometry.harmonics import cross_power, shells
 from mdmc_sphere.model.spec import Component, Model
-from mdmc_sphere.separation.filters import make_filter
-from mdmc_sphere.simulation.experiments import SkyExperiment, Trial
-from mdmc_sphere.simulation.fields import tabulated
+from mdmc_sphere.separation.design import make_filter
 from mdmc_sphere.simulation.matching import match_components, to_coordinates
 from mdmc_sphere.simulation.simulate import prepare
-from mdmc_sphere.simulation.study import Draw, Study
+from mdmc_sphere.simulation.sky.fields import tabulated
+from mdmc_sphere.simulation.studies.experiments import SkyExperiment, Trial
+from mdmc_sphere.simulation.studies.study import Draw, Study
 from mdmc_sphere.simulation.truth import Truth
 from mdmc_sphere.spectra.bands import Bands
 

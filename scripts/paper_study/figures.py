@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Modes
 from mdmc_sphere.geometry.harmonics import combine, synthesise
-from mdmc_sphere.simulation.summary import statistics_of
+from mdmc_sphere.simulation.studies.statistics import statistics_of
 from mdmc_sphere.simulation.truth import Truth
 from paper_study.draws import COMPONENTS, PaperStudy
 from paper_study.findings import Findings

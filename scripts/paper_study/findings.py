@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.simulation.study import Draw
-from mdmc_sphere.simulation.summary import Statistics, Summary, summarise
+from mdmc_sphere.simulation.studies.statistics import Statistics, Summary, summarise
+from mdmc_sphere.simulation.studies.study import Draw
 from paper_study import published
 from paper_study.bound import Bound, cramer_rao, dust_left_in_cmb
 from paper_study.draws import (

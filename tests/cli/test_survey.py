@@ -20,11 +20,11 @@ from typer.testing import CliRunner
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
-from mdmc_sphere.geometry.base import count_threads
-from mdmc_sphere.io.folders import locked
+from mdmc_sphere.io.outputs.folders import locked
 from mdmc_sphere.pipeline import batching
-from mdmc_sphere.pipeline.executors import LocalProcesses
-from mdmc_sphere.pipeline.workers import Resources
+from mdmc_sphere.survey.executors import LocalProcesses
+from mdmc_sphere.survey.workers import Resources
+from mdmc_sphere.threads import count_threads
 
 PROGRAM = [sys.executable, "-m", "mdmc_sphere"]
 PATIENCE_SECONDS = 300
@@ -195,7 +195,7 @@ def test_a_killed_worker_fails_only_its_own_job(survey, tmp_path):
 
 def test_workers_share_out_the_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(12), raising=False)
-    monkeypatch.setattr("mdmc_sphere.pipeline.workers.memory_bytes", lambda: 16e9)
+    monkeypatch.setattr("mdmc_sphere.survey.workers.memory_bytes", lambda: 16e9)
 
     def budget(resources, n_tasks, task_bytes=0):
         with resources.pool(n_tasks, task_bytes=task_bytes) as pool:

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mdmc_sphere.fitting.bfgs import Unconstrained
 from mdmc_sphere.fitting.derivatives import band_traces, frame_at, information
-from mdmc_sphere.fitting.fit import fit_quietly
 from mdmc_sphere.fitting.mismatch import evaluate, pose
-from mdmc_sphere.fitting.resume import resume
-from mdmc_sphere.fitting.scoring import hessian
-from mdmc_sphere.fitting.step import Step, take_step
+from mdmc_sphere.fitting.solvers.bfgs import Unconstrained
+from mdmc_sphere.fitting.solvers.scoring import hessian
+from mdmc_sphere.fitting.solvers.step import Step, take_step
+from mdmc_sphere.fitting.solvers.warm_start import resume
+from mdmc_sphere.inference.estimate import fit_quietly
 
 
 @pytest.fixture

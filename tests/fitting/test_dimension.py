@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting.fit import fit_quietly
+from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 

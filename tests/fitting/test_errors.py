@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mdmc_sphere import Component, Model, SpectralMatrices, fit
-from mdmc_sphere.fitting.fit import fit_quietly
+from mdmc_sphere.inference.estimate import fit_quietly
 
 
 def fits_of_draws(sky, model, draws, **options):

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import wishart
 
 from mdmc_sphere import Component, Model, SpectralMatrices
-from mdmc_sphere.fitting.fit import fit_quietly
+from mdmc_sphere.inference.estimate import fit_quietly
 
 CMB = Component("cmb", mixing=np.ones(5))
 DUST = np.array([0.01, 0.019, 0.043, 0.13, 1.0])

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mdmc_sphere import Component, Model
-from mdmc_sphere.fitting.fit import fit_quietly
+from mdmc_sphere.inference.estimate import fit_quietly
 
 exponents = st.lists(st.floats(-9, 9), min_size=7, max_size=7)
 orders = st.permutations(range(7))

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from mdmc_sphere.fitting.fit import fit_quietly
-from mdmc_sphere.fitting.pooling import DRIFT, pool_weights
-from mdmc_sphere.fitting.scrutiny import band_stretch
-from mdmc_sphere.fitting.unit_response import UnitResponse
-from mdmc_sphere.fitting.weights import band_sky, least_variance
+from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.separation.pooling import DRIFT, pool_weights
+from mdmc_sphere.separation.residual_correlations import band_stretch
+from mdmc_sphere.separation.unit_response import UnitResponse
+from mdmc_sphere.separation.weights import band_sky, least_variance
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 

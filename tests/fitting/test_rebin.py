@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mdmc_sphere import InputError, fit, rebin
-from mdmc_sphere.fitting.fit import fit_quietly
+from mdmc_sphere.inference.estimate import fit_quietly
 
 
 def test_bins_match_a_fit_to_merged_bands_of_a_flat_sky(toy):

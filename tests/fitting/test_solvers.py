@@ -5,9 +5,9 @@ import pytest
 
 from mdmc_sphere import Component, ConvergenceWarning, Model, SpectralMatrices, fit
 from mdmc_sphere.fitting import bfgs, search
-from mdmc_sphere.fitting.em import em_steps, paper_start
-from mdmc_sphere.fitting.fit import fit_quietly
 from mdmc_sphere.fitting.mismatch import evaluate, pose
+from mdmc_sphere.fitting.solvers.em import em_steps, paper_start
+from mdmc_sphere.inference.estimate import fit_quietly
 
 
 def test_em_never_raises_the_mismatch(case):

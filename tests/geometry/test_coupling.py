@@ -6,10 +6,10 @@ import pytest
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.coupling import mask_coupling
 from mdmc_sphere.geometry.harmonics import analyse, cross_power, shells
-from mdmc_sphere.geometry.large_scale_coupling import shrink
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import taper
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.patch.large_scale_coupling import shrink
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.geometry.weighting import Weighting
 
 

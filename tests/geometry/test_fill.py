@@ -8,8 +8,8 @@ from mdmc_sphere.geometry import fill as fill_module
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.fill import prepare_fill
 from mdmc_sphere.geometry.harmonics import analyse, combine, synthesise
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 
 geometries = st.one_of(
     st.builds(Sphere, st.sampled_from([1, 2, 3, 6, 8])),

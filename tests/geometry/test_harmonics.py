@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import count_threads
 from mdmc_sphere.geometry.harmonics import (
     combine,
     combine_many,
@@ -17,8 +16,9 @@ from mdmc_sphere.geometry.harmonics import (
     shells,
     synthesise,
 )
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.threads import count_threads
 
 
 def white(lmax, seed, nside=128):

@@ -17,9 +17,9 @@ from mdmc_sphere.geometry.harmonics import (
     shells,
     synthesise,
 )
-from mdmc_sphere.geometry.patch import Patch
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.patch.wcs import patch_from_wcs, same_grid, wcs_of
 from mdmc_sphere.geometry.preview import preview
-from mdmc_sphere.geometry.wcs import patch_from_wcs, same_grid, wcs_of
 
 sides = st.integers(2, 24)
 pixels = st.floats(1e-4, 1e-2)

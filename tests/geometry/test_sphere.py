@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry import rings
 from mdmc_sphere.geometry.base import Map, Transform
 from mdmc_sphere.geometry.harmonics import analyse, draw_modes, pixel_window, synthesise
+from mdmc_sphere.geometry.healpix import rings
+from mdmc_sphere.geometry.healpix.sphere import Sphere, nested_to_ring
 from mdmc_sphere.geometry.preview import preview
-from mdmc_sphere.geometry.sphere import Sphere, nested_to_ring
 
 
 def red_sky(sphere, lmax, fields="TEB"):

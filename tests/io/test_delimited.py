@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.io.delimited import parse_columns
-from mdmc_sphere.io.tables import read_table
+from mdmc_sphere.io.tables.delimited import parse_columns
+from mdmc_sphere.io.tables.reading import read_table
 from mdmc_sphere.io.text import read_text
 
 TEXT = "# caf\u00e9, \u00b5K\nl b\n"

@@ -9,8 +9,8 @@ import pytest
 from astropy.io import fits
 
 from mdmc_sphere.errors import DataWarning, InputError
-from mdmc_sphere.geometry.sphere import Sphere
-from mdmc_sphere.io.maps import inspect_map, read_map, read_mask
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.io.maps.reading import inspect_map, read_map, read_mask
 
 IQU = np.random.default_rng(0).standard_normal((3, 12 * 16**2)).astype(np.float32)
 SKY = IQU[0]

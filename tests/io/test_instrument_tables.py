@@ -6,8 +6,8 @@ from astropy.io import fits
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.response import cmb_intensity, conversion_factor, response
-from mdmc_sphere.io.bandpasses import read_bandpass
-from mdmc_sphere.io.beams import read_beam
+from mdmc_sphere.io.tables.bandpasses import read_bandpass
+from mdmc_sphere.io.tables.beams import read_beam
 
 ELL = np.arange(401)
 BL = hp.gauss_beam(np.radians(1), 400)

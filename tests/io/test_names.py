@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.io.atomic import atomic_path
-from mdmc_sphere.io.cards import format_cards, parse_cards
+from mdmc_sphere.io.fits.cards import format_cards, parse_cards
 from mdmc_sphere.io.names import cell_text, from_header_text, safe_name
 
 AWKWARD = st.text() | st.text("a %41'&/\n\u00e9", max_size=200)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import DataWarning, InputError
-from mdmc_sphere.io.spectra import read_spectrum
+from mdmc_sphere.io.spectra.known import read_spectrum
 
 ELL = np.arange(2, 101)
 CL = 3.0 * ELL**-2.6

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.io.tree import write_tree
-from mdmc_sphere.io.truth import read_truth, write_truth
+from mdmc_sphere.io.outputs.tree import write_tree
+from mdmc_sphere.io.outputs.truth import read_truth, write_truth
 from mdmc_sphere.simulation.simulate import simulate
 
 NO_CAMB = {"cmb": None}

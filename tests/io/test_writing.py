@@ -6,11 +6,11 @@ from astropy.wcs import WCS
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Map, Modes
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
-from mdmc_sphere.io.maps import inspect_map, read_map
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.io.maps.reading import inspect_map, read_map
+from mdmc_sphere.io.maps.writing import write_alm, write_map
 from mdmc_sphere.io.names import from_header_text
-from mdmc_sphere.io.writing import write_alm, write_map
 
 NAME = "poussi\u00e8re d'\u00e9t\u00e9 / " * 8
 CARDS = {"COMPNAME": NAME, "FWHM": (np.float32(7.5), "[arcmin]"), "X": None}

@@ -8,11 +8,11 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.instrument.bandpass import Bandpass
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.io.maps import read_map
-from mdmc_sphere.io.truth import read_truth
+from mdmc_sphere.io.maps.reading import read_map
+from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.pipeline.run import run
-from mdmc_sphere.pipeline.simulating import write_simulation
-from mdmc_sphere.simulation.scoring import score, score_map
+from mdmc_sphere.pipeline.simulated.files import write_simulation
+from mdmc_sphere.simulation.scores import score, score_map
 from mdmc_sphere.simulation.simulate import simulate
 
 # So coarse a sky is far above the noise of some channels, which the fit then cannot measure.

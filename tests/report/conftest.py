@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import pytest
 
-from mdmc_sphere.fitting.fit import fit_quietly
+from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.pipeline.run import run
-from mdmc_sphere.pipeline.simulating import write_simulation
+from mdmc_sphere.pipeline.simulated.files import write_simulation
 from mdmc_sphere.simulation.simulate import simulate
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 

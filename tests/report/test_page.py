@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import DataWarning, InputError
-from mdmc_sphere.fitting.dimension import Candidate, DimensionChoice
+from mdmc_sphere.inference.dimension import Candidate, DimensionChoice
 from mdmc_sphere.pipeline.reporting import describe_scores, write_report
 from mdmc_sphere.report import page
 from mdmc_sphere.report.verdict import judge

@@ -13,14 +13,14 @@ from matplotlib.figure import Figure
 
 from mdmc_sphere import plot
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting.fit import fit_quietly
 from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.io.truth import read_truth
+from mdmc_sphere.inference.estimate import fit_quietly
+from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.report.emission import rms_by_channel
 from mdmc_sphere.report.scores import compare
 from mdmc_sphere.report.style import SIGNED, number, plain
-from mdmc_sphere.simulation.scoring import score
+from mdmc_sphere.simulation.scores import score
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 pytestmark = pytest.mark.filterwarnings(
@@ -214,7 +214,7 @@ def test_printing_imports_nothing_heavy_and_figures_no_pyplot():
     script = """
 import sys
 import mdmc_sphere.result
-from mdmc_sphere.fitting.fit import fit
+from mdmc_sphere.inference.estimate import fit
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 found = fit(SpectralMatrices([[[5, 4], [4, 6]]], [99]), Model([Component("a", mixing=[1, 1])]))

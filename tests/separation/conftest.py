@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from mdmc_sphere.fitting.result import Fit
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.matrices import SpectralMatrices

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.harmonics import combine, cross_power, draw_modes, shells
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.separation.apply import apply_filter
-from mdmc_sphere.separation.filters import make_filter
+from mdmc_sphere.separation.design import make_filter
 
 LMAX = 255
 SPHERE = Sphere(128)

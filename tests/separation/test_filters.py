@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.separation.filters import KINDS, make_filter
+from mdmc_sphere.separation.design import KINDS, make_filter
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 ELL = np.arange(2, 256)

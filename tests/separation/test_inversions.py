@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.separation.filters import KINDS, make_filter
+from mdmc_sphere.separation.design import KINDS, make_filter
 
 LAWS = np.array([[1, 1, 1, 1, 1], [-2, -1.5, -1, 0, 2], [0.05, 0.1, 0.3, 1, 4]]).T
 POWERS = np.array([5.0, 0.2, 1.0])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.separation.filters import make_filter
+from mdmc_sphere.separation.design import make_filter
 
 EDGES = np.array([2, 10, 15, 20, 30, 40, 60, 80, 100, 130, 160, 200])
 ELL, N_MODES = (EDGES[1:] + EDGES[:-1] - 1) / 2, np.diff(EDGES**2)

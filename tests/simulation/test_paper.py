@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mdmc_sphere.fitting.fit import fit_quietly
+from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 N_DRAWS = 25

@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting.fit import fit_quietly
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.harmonics import analyse
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.model.spec import Component, Model
-from mdmc_sphere.simulation.scoring import expected_map, expected_spectrum, score, score_map
+from mdmc_sphere.simulation.scores import expected_map, expected_spectrum, score, score_map
 from mdmc_sphere.simulation.simulate import simulate
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.measure import measure_spectra

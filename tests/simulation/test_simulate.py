@@ -8,16 +8,16 @@ from scipy import constants, stats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.harmonics import cross_power
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.instrument.bandpass import Bandpass
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
-from mdmc_sphere.simulation.clusters import Clusters
-from mdmc_sphere.simulation.fields import Canvas
 from mdmc_sphere.simulation.simulate import prepare, simulate
-from mdmc_sphere.simulation.templates import Template
+from mdmc_sphere.simulation.sky.clusters import Clusters
+from mdmc_sphere.simulation.sky.fields import Canvas
+from mdmc_sphere.simulation.sky.templates import Template
 
 NOTHING = dict.fromkeys(("cmb", "tsz", "dust", "synchrotron", "freefree"))
 

@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting.fit import fit_quietly
 from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.geometry.patch import Patch
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.simulation.presets import PRESETS
-from mdmc_sphere.simulation.study import Draw, fit_study, preset_study
-from mdmc_sphere.simulation.summary import summarise
-from mdmc_sphere.simulation.templates import Template
-from mdmc_sphere.simulation.wishart import draw_spectra
+from mdmc_sphere.simulation.sky.templates import Template
+from mdmc_sphere.simulation.studies.statistics import summarise
+from mdmc_sphere.simulation.studies.study import Draw, fit_study, preset_study
+from mdmc_sphere.simulation.studies.wishart import draw_spectra
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.harmonics import common_geometry, draw_modes
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import taper
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.averaging import make_averaging

@@ -6,9 +6,9 @@ import pytest
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.geometry.base import Map, Transform
 from mdmc_sphere.geometry.harmonics import analyse, draw_modes
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import taper
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.geometry.weighting import Weighting
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import DataWarning, InputError
-from mdmc_sphere.fitting.fit import fit
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.harmonics import analyse, draw_modes, pixel_window
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.inference.estimate import fit
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.spec import Component, Model

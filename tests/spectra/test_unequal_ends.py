@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import DataWarning
-from mdmc_sphere.fitting.fit import fit
 from mdmc_sphere.geometry.base import Map, Transform
 from mdmc_sphere.geometry.harmonics import analyse, combine, draw_modes, synthesise
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import make_weights
-from mdmc_sphere.geometry.patch import Patch
-from mdmc_sphere.geometry.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.geometry.weighting import Weighting
+from mdmc_sphere.inference.estimate import fit
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.spec import Component, Model

@@ -1,0 +1,1 @@
+"""The configuration: its keys, and loading, checking, drafting and templating it."""

@@ -1,0 +1,179 @@
+"""Finding every mistake in a configuration at once, and putting each into words."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from mdmc_sphere.config.schema import ChannelTable, ComponentTable, Table, tables_of
+
+Raw = Mapping[str, Any]
+_REPEATED_TABLES = ("channel", "component", "template")
+_READER_PREFIXES = ("bandpass", "beam", "noise", "spectrum")
+
+
+def describe(error: Raw, raw: Raw, schema: type[Table]) -> str:
+    """One of pydantic's errors as a sentence that names the table and the key."""
+    location = list(error["loc"])
+    section = location.pop(0) if len(location) > 1 else None
+    place = f"[{section}]: " if section else ""
+    if section in _REPEATED_TABLES:
+        number = location.pop(0)
+        place = f"{_label(section, number, raw[section][number])}: "
+    if not location:
+        return f"{place}should be a table of keys."
+    key = location[0]
+    match error["type"]:
+        case "extra_forbidden":
+            return f"{place}unknown key `{key}`. {_hint_for_key(str(key), section, schema)}"
+        case "missing" if section is None:
+            return f"there is no [[{key}]]. Add at least one."
+        case "missing":
+            return f"{place}`{key}` is missing. Add it."
+        case "value_error":
+            return f"{place}`{key}` {error['ctx']['error']}."
+        case "list_type" if section is None:
+            return f"`{key}` should be written [[{key}]], once for each {key}."
+        case "string_type" if isinstance(error["input"], int | float):
+            return f'{place}`{key}` should be text. Put it in quotes: "{error["input"]}".'
+        case "model_type":
+            return f"`{key}` should be one table, written [{key}]."
+    cause = error["msg"].removeprefix("Input ").removeprefix("String ").removeprefix("List ")
+    return f"{place}`{key}` {cause}; it is {_brief(error['input'])}."
+
+
+def conflicts(raw: Raw) -> Iterator[str]:
+    """The mistakes that lie between keys. Values of the wrong type are passed over."""
+    channels, components = _entries(raw, "channel"), _entries(raw, "component")
+    channel_names, component_names = _names(channels), _names(components)
+    yield from _repeated("channel", channel_names)
+    yield from _repeated("component", component_names)
+    for place, table in (*channels, *components):
+        yield from (f"{place}: {text}" for text in _orphan_options(table))
+    for place, table in channels:
+        yield from (f"{place}: {text}" for text in _channel_conflicts(table))
+    for place, table in components:
+        yield from _unknown(place, table, "reference", channel_names)
+        yield from _unknown(place, table, "deproject", component_names)
+        yield from (f"{place}: {text}" for text in _component_conflicts(table, len(channels)))
+    yield from _unknown("[fit]", _table(raw, "fit"), "calibrate", [*channel_names, "absolute"])
+    yield from _unknown("[maps]", _table(raw, "maps"), "components", component_names)
+    yield from _noise_conflicts(_table(raw, "fit").get("noise"), channels)
+    bands = _table(raw, "bands")
+    if "edges" in bands and bands.keys() & {"lmin", "lmax", "width"}:
+        yield "[bands]: give either `edges`, or `lmin`, `lmax` and `width`, not both."
+
+
+def _channel_conflicts(table: Raw) -> Iterator[str]:
+    if "beam" in table and "fwhm_arcmin" in table:
+        yield "both `beam` and `fwhm_arcmin` are given. Keep one."
+    misspelt = difflib.get_close_matches("fwhm_arcmin", [str(key) for key in table], 1, 0.5)
+    if "beam" not in table and not set(misspelt) - {"pixel_arcmin"}:
+        yield "no beam is given. Set `fwhm_arcmin` (0 for no beam) or `beam`."
+    if "noise" in table and "half_difference" in table:
+        yield "both `noise` and `half_difference` are given. Keep one."
+
+
+def _component_conflicts(table: Raw, n_channels: int) -> Iterator[str]:
+    mixing = table.get("mixing")
+    if isinstance(mixing, list) and n_channels and len(mixing) != n_channels:
+        yield f"`mixing` has {len(mixing)} entries. Give one for each of the {n_channels} channels."
+    for key in ("beta", "temperature_k", "fit"):
+        if key in table and "sed" not in table:
+            yield f"`{key}` belongs to an emission law. Add `sed`, or remove it."
+    if "unit" in table and ("sed" in table or "mixing" not in table):
+        yield "`unit` labels a component of given `mixing`; others have their own. Remove it."
+    if table.get("spectrum") == "camb" and table.get("sed") != "cmb":
+        yield '`spectrum = "camb"` is the CMB\'s. Set `sed = "cmb"`, or give a file.'
+
+
+def _orphan_options(table: Raw) -> Iterator[str]:
+    for key in map(str, table):
+        prefix = key.partition("_")[0]
+        is_key = key in ChannelTable.model_fields or key in ComponentTable.model_fields
+        if is_key and prefix in _READER_PREFIXES and prefix not in table:
+            yield f"`{key}` describes a `{prefix}` file, and there is none. Add it, or remove this."
+
+
+def _noise_conflicts(noise: Any, channels: list[tuple[str, Raw]]) -> Iterator[str]:
+    given = {key for _, table in channels for key in ("noise", "half_difference") if key in table}
+    if len(given) > 1:
+        yield "some channels give `noise` and some `half_difference`. Use one kind for all."
+    elif given and noise in ("free", "white"):
+        yield (
+            f'[fit]: `noise = "{noise}"` would ignore the channels\' `{given.pop()}`. '
+            'Set it to "known", or remove those keys.'
+        )
+    elif given or noise == "known":
+        for place, table in channels:
+            if not table.keys() & {"noise", "half_difference"}:
+                yield f"{place}: known noise needs `noise` or `half_difference` in every channel."
+
+
+def _repeated(section: str, names: list[str]) -> Iterator[str]:
+    # Names become file names, which some systems compare without regard to case.
+    seen = set()
+    for name in names:
+        if name.casefold() in seen:
+            yield f"two of [[{section}]] are named {name!r}. Rename one."
+        seen.add(name.casefold())
+
+
+def _unknown(place: str, table: Raw, key: str, names: list[str]) -> Iterator[str]:
+    value = table.get(key)
+    for name in value if isinstance(value, list) else [value]:
+        if isinstance(name, str) and name not in names:
+            yield f"{place}: `{key}` names {name!r}, which is unknown. {_suggestion(name, names)}"
+
+
+def _hint_for_key(key: str, section: str | None, schema: type[Table]) -> str:
+    tables = tables_of(schema)
+    homes = ["at the top, above every table"] if key in schema.model_fields else []
+    homes += [
+        f"in [[{name}]]" if name in _REPEATED_TABLES else f"in [{name}]"
+        for name, table in tables.items()
+        if key in table.model_fields
+    ]
+    own_keys = (tables[section] if section else schema).model_fields
+    if homes and not any(name.startswith(key) for name in own_keys):
+        return f"It belongs {' or '.join(homes)}."
+    return _suggestion(key, own_keys)
+
+
+def _suggestion(word: str, known: Iterable[str]) -> str:
+    by_lower = {name.lower(): name for name in known}
+    lower = word.lower()
+    close = difflib.get_close_matches(lower, by_lower, 1, 0.7)
+    close = close or [name for name in by_lower if name.startswith(lower)]
+    if close:
+        return f"Did you mean `{by_lower[close[0]]}`?"
+    return f"Choose from: {', '.join(by_lower.values())}."
+
+
+def _table(raw: Raw, section: str) -> Raw:
+    table = raw.get(section)
+    return table if isinstance(table, Mapping) else {}
+
+
+def _entries(raw: Raw, section: str) -> list[tuple[str, Raw]]:
+    tables = raw.get(section)
+    return [
+        (_label(section, number, table), table)
+        for number, table in enumerate(tables if isinstance(tables, list) else [])
+        if isinstance(table, Mapping)
+    ]
+
+
+def _names(entries: list[tuple[str, Raw]]) -> list[str]:
+    return [table["name"] for _, table in entries if isinstance(table.get("name"), str)]
+
+
+def _label(section: str, number: int, table: Any) -> str:
+    name = table.get("name") if isinstance(table, Mapping) else None
+    return f"[[{section}]] " + (repr(name) if isinstance(name, str) else f"number {number + 1}")
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,0 +1,163 @@
+"""A first configuration, drafted from what the maps' headers say."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import tomlkit
+
+from mdmc_sphere.errors import InputError, collected, raise_together
+from mdmc_sphere.fitting.printing import printable
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.instrument.units import parse_unit
+from mdmc_sphere.io.maps.description import MapInfo
+from mdmc_sphere.io.maps.reading import inspect_map
+from mdmc_sphere.io.outputs.folders import check_replaceable
+from mdmc_sphere.io.text import write_text
+
+_UNKNOWN = "# TO DO:"
+
+_OPENING = """\
+# Drafted from the maps' headers. Settle each line marked TO DO, then: mdmc run THIS_FILE
+# Paths start from this file's folder.
+
+fields = "T"          # or "EB", "TEB"; each field has its own fit
+pixel_window = true   # false if the maps were sampled at pixel centres
+"""
+_BANDS_AND_MASK = """
+[bands]
+weighting = "l(l+1)"  # or "flat"
+# lmax = 300          # the default bands suit the pixels and beams; or give edges = [2, 10, ...]
+
+# [mask]
+# map = "mask.fits"   # 1 keeps. Real skies need one for the Galactic plane and bright sources
+"""
+_CMB = """
+[[component]]
+name = "cmb"
+sed = "cmb"           # or tsz, dust, synchrotron, freefree; or mixing = [...]
+"""
+_FOREGROUNDS = """
+[[component]]
+name = "foregrounds"  # no sed and no mixing: the emission law is fitted
+dim = "auto"          # or the number of correlated emissions
+"""
+_CLOSING = """
+[fit]
+noise = "free"        # or "white", which needs fewer channels
+
+[maps]
+filter = "unbiased"   # or "wiener", "gls", "pinv", "ilc", "empirical"
+"""
+# What to assume of a header that is refused, only to get at the rest of what it says.
+_TRIAL_OPTIONS = {"ordering": "RING", "column": 0, "hdu": 1, "pixel_arcmin": 1.0}
+
+
+def write_draft(paths: Sequence[Path], out: Path, *, overwrite: bool) -> int:
+    """Write a configuration for these maps, and return how many keys are left to the user."""
+    check_replaceable(out.parent, [out.name], overwrite=overwrite, inputs=paths)
+    text = _draft(paths, out.parent)
+    write_text(out, text)
+    return text.count(_UNKNOWN)
+
+
+def _draft(paths: Sequence[Path], folder: Path) -> str:
+    """The text of a configuration, to be saved in `folder`, for these maps."""
+    problems: list[str] = []
+    found = []
+    for path in paths:
+        with collected(problems):
+            found.append(_inspect(path))
+    raise_together(problems, source="The list of maps")
+    is_flat = not isinstance(found[0][0].geometry, Sphere)
+    parts = [_OPENING]
+    if is_flat:
+        parts.append("periodic = false      # true if opposite edges of the patch join\n")
+    parts.append(_BANDS_AND_MASK)
+    for name, path, (info, open_keys) in zip(_channel_names(paths), paths, found, strict=True):
+        parts.append(_channel(name, _as_seen_from(folder, path), info, open_keys))
+    parts.append(_CMB)
+    if len(paths) > 2:
+        parts.append(_FOREGROUNDS)
+    return "".join([*parts, _CLOSING])
+
+
+def _inspect(path: Path) -> tuple[MapInfo, dict[str, str]]:
+    """The header's facts, and for each key that the user must give, the reason."""
+    open_keys: dict[str, str] = {}
+    while True:
+        try:
+            options = {key: _TRIAL_OPTIONS[key] for key in open_keys}
+            return inspect_map(path, **options), open_keys  # type: ignore[arg-type]
+        except InputError as error:
+            asked = [key for key in _TRIAL_OPTIONS if re.search(rf"`{key}\b", str(error))]
+            if not asked or asked[0] in open_keys:
+                raise
+            open_keys[asked[0]] = str(error).removeprefix(str(path)).lstrip(": ")
+
+
+def _channel(name: str, path: str, info: MapInfo, open_keys: dict[str, str]) -> str:
+    lines = ["", "[[channel]]", _line("name", name), _line("map", path)]
+    lines += [_to_do(key, reason) for key, reason in open_keys.items()]
+    if len(info.available) > 1 and "column" not in open_keys:
+        lines.append(_comment(f"Columns: {', '.join(info.available)}. T is {info.columns[0]}."))
+    if _is_physical(info.unit):
+        lines.append(_line("unit", info.unit))
+    else:
+        said = f"the header has {info.unit!r}" if info.unit else "not in the header"
+        lines.append(_to_do("unit", f'{said}. Such as "mK_CMB", "K_RJ" or "MJy/sr"'))
+    if info.frequency_ghz is None:
+        lines.append(_to_do("frequency_ghz", 'not in the header. Or bandpass = "file"'))
+    else:
+        lines.append(_line("frequency_ghz", info.frequency_ghz))
+    if info.fwhm_arcmin is None:
+        lines.append(_to_do("fwhm_arcmin", 'not in the header. 0 for no beam; or beam = "file"'))
+    else:
+        lines.append(_line("fwhm_arcmin", info.fwhm_arcmin) + "  # unless it was smoothed since")
+    return "\n".join(lines) + "\n"
+
+
+def _is_physical(unit: str | None) -> bool:
+    try:
+        parse_unit(unit or "")
+    except InputError:
+        return False
+    return True
+
+
+def _channel_names(paths: Sequence[Path]) -> list[str]:
+    """The words in which the files' names differ."""
+    stems = [re.sub(r"(\.(fits?|fts|npy|gz))+$", "", path.name, flags=re.I) for path in paths]
+    words = [re.split(r"[_\s-]+", stem) for stem in stems]
+    shared = set.intersection(*map(set, words))
+    names = [
+        "_".join(word for word in own if word not in shared) or stem or "map"
+        for own, stem in zip(words, stems, strict=True)
+    ]
+    folded = [name.casefold() for name in names]
+    return [
+        name if folded.count(name.casefold()) == 1 else f"{name}_{number}"
+        for number, name in enumerate(names, 1)
+    ]
+
+
+def _as_seen_from(folder: Path, path: Path) -> str:
+    relative = Path(os.path.relpath(path, folder))
+    # Through a symbolic link, ".." leads elsewhere than it seems to.
+    is_right = (folder / relative).resolve() == path.resolve()
+    return (relative if is_right else path.absolute()).as_posix()
+
+
+def _line(key: str, value: object) -> str:
+    return f"{key} = {tomlkit.item(value).as_string()}"
+
+
+def _to_do(key: str, reason: str) -> str:
+    return f"# {key} =   {_UNKNOWN} {printable(reason)}"
+
+
+def _comment(text: str) -> str:
+    return f"# {printable(text)}"

@@ -1,0 +1,1 @@
+"""Starting points, and the ways down from them to an optimum."""

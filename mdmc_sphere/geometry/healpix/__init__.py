@@ -1,0 +1,1 @@
+"""The HEALPix sphere."""

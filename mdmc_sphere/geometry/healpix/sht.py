@@ -1,0 +1,151 @@
+"""Spherical harmonic transforms of HEALPix maps, by ducc0 or healpy."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdmc_sphere.arrays import Complexes, Floats
+from mdmc_sphere.geometry.base import Transform
+from mdmc_sphere.geometry.healpix import quadrature
+from mdmc_sphere.geometry.healpix.rings import rings
+from mdmc_sphere.threads import count_threads
+
+# Up to this nside transforms cost so little that they are all made in float64.
+CHEAP_NSIDE = 256
+# Past this many times nside, the rings of the caps alias and one pass no longer suffices.
+_ONE_PASS_REACH = 2.25
+# In float32, ducc0's interpolation between rings errs by 2e-6 of a map's rms and its direct sum by
+# 4e-8. Up to these contrasts, each moves bandpowers by less than about 0.01 sigma.
+_INTERPOLATION_CONTRAST = 100
+_FLOAT32_CONTRAST = 1e4
+_SAMPLE_SIZE = 1 << 15
+
+
+def iterated_lmax(nside: int) -> int:
+    """Return the last multipole that iterating can tell from all those below it."""
+    return 5 * nside // 2
+
+
+def map_to_alm(maps: Floats, nside: int, lmax: int, transform: Transform) -> Complexes:
+    """Turn T, (1, npix), or Q and U, (2, npix), into T or E and B a_lm, (1 or 2, size)."""
+    if len(maps) == 2 and lmax < 2:
+        return np.zeros((2, (lmax + 1) * (lmax + 2) // 2), complex)
+    offset, contrast = _survey(maps)
+    single = maps.dtype == np.float32 and not transform.precise and nside > CHEAP_NSIDE
+    if not single or contrast > _FLOAT32_CONTRAST:
+        maps = maps.astype(float, copy=False)
+    if offset:
+        maps = maps - offset
+    interpolate = maps.dtype == np.float64 or contrast <= _INTERPOLATION_CONTRAST
+    engine = _Engine(nside, transform, interpolate)
+
+    solved = min(lmax, iterated_lmax(nside))
+    alm = engine.analyse(maps, solved, _count_iterations(nside, solved, transform))
+    if lmax > solved:
+        # Higher modes look, on the pixels, like some lower ones. Solved for together they would
+        # share out the lower ones' power, so they get only what those leave.
+        low, alm = alm, engine.analyse(engine.residual(maps, alm, solved), lmax, 0)
+        alm[:, np.concatenate([np.arange(m, lmax + 1) <= solved for m in range(lmax + 1)])] = low
+    alm[0, 0] += offset * math.sqrt(4 * math.pi)
+    return alm.astype(np.complex64 if single else complex, copy=False)
+
+
+def alm_to_map(alm: Complexes, nside: int, lmax: int, transform: Transform) -> Floats:
+    """Turn T, (1, size), or E and B, (2, size), into T or Q and U maps, (1 or 2, npix)."""
+    if transform.precise:
+        alm = alm.astype(complex, copy=False)
+    if len(alm) == 2 and lmax < 2:
+        return np.zeros((2, 12 * nside**2), alm.real.dtype)
+    return _Engine(nside, transform, interpolate=True).synthesise(alm, lmax)
+
+
+@dataclass(frozen=True)
+class _Engine:
+    """The transforms of one map; `interpolate` lets ducc0 save time by resampling its rings."""
+
+    nside: int
+    transform: Transform
+    interpolate: bool
+
+    def analyse(self, maps: Floats, lmax: int, iterations: int) -> Complexes:
+        if self.transform.backend == "healpy":
+            return _analyse_by_healpy(maps, lmax, iterations)
+        alm = self._one_pass(maps, lmax)
+        for _ in range(iterations):
+            alm += self._one_pass(self.residual(maps, alm, lmax), lmax)
+        return alm
+
+    def synthesise(self, alm: Complexes, lmax: int) -> Floats:
+        if self.transform.backend == "healpy":
+            return _synthesise_by_healpy(alm, self.nside, lmax)
+        import ducc0
+
+        return ducc0.sht.synthesis(alm=alm, **self._options(len(alm), lmax))
+
+    def residual(self, maps: Floats, alm: Complexes, lmax: int) -> Floats:
+        fitted = self.synthesise(alm, lmax)
+        return np.subtract(maps, fitted, out=fitted)
+
+    def _one_pass(self, maps: Floats, lmax: int) -> Complexes:
+        import ducc0
+
+        weights, options = quadrature.ring_weights(self.nside), self._options(len(maps), lmax)
+        alm = ducc0.sht.adjoint_synthesis(map=maps, ringfactor=weights, **options)
+        quadrature.correct_poles(alm, self.nside, lmax, count_threads(self.transform.nthreads))
+        return alm
+
+    def _options(self, n_maps: int, lmax: int) -> dict[str, object]:
+        return {
+            "lmax": lmax,
+            "spin": 2 * (n_maps - 1),
+            "theta_interpol": self.interpolate and self.nside > CHEAP_NSIDE,
+            "nthreads": count_threads(self.transform.nthreads),
+            **rings(self.nside),
+        }
+
+
+def _count_iterations(nside: int, lmax: int, transform: Transform) -> int:
+    if nside < quadrature.SMALLEST_NSIDE:
+        return 10
+    if transform.backend == "healpy":
+        return 8 if transform.precise or nside <= CHEAP_NSIDE else 3
+    if transform.precise:
+        return 3
+    return 0 if lmax <= _ONE_PASS_REACH * nside else 2
+
+
+def _survey(maps: Floats) -> tuple[float, float]:
+    """From a sample of pixels, a level to take out of the map (or 0), and the contrast left.
+
+    Errors of rounding and quadrature scale with the whole signal, so 2.7 K or a very bright Galaxy
+    would swamp microkelvin. The contrast is the map's rms over the usual step between neighbours.
+    """
+    stride = maps.shape[1] // _SAMPLE_SIZE | 1
+    sample = maps[:, :-1:stride].astype(float)
+    steps = np.abs(maps[:, 1::stride] - sample)
+    level = float(maps.dtype.type(np.median(sample)))
+    offset = level if len(maps) == 1 and abs(level) > 10 * np.median(abs(sample - level)) else 0.0
+    if not steps.any():
+        return offset, 0.0
+    return offset, float(np.sqrt(np.mean((sample - offset) ** 2)) / np.median(steps[steps > 0]))
+
+
+def _analyse_by_healpy(maps: Floats, lmax: int, iterations: int) -> Complexes:
+    import healpy
+
+    if len(maps) == 1:
+        return healpy.map2alm(maps[0].astype(float), lmax=lmax, iter=iterations)[None]
+    # healpy's spin transform does not iterate.
+    stokes = np.concatenate([np.zeros((1, maps.shape[1])), maps])
+    return healpy.map2alm(stokes, lmax=lmax, iter=iterations, pol=True)[1:]
+
+
+def _synthesise_by_healpy(alm: Complexes, nside: int, lmax: int) -> Floats:
+    import healpy
+
+    if len(alm) == 1:
+        maps = [healpy.alm2map(alm[0].astype(complex), nside, lmax=lmax)]
+    else:
+        maps = healpy.alm2map_spin(list(alm.astype(complex)), nside, 2, lmax)
+    return np.array(maps, alm.real.dtype)

@@ -1,0 +1,114 @@
+"""The HEALPix sphere."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdmc_sphere.arrays import Complexes, Floats
+from mdmc_sphere.errors import InputError
+from mdmc_sphere.geometry.base import Transform
+from mdmc_sphere.geometry.healpix import sht
+from mdmc_sphere.geometry.healpix.alm import AlmLayout
+from mdmc_sphere.geometry.healpix.rings import nested_numbers, nside_of, pixelisation
+from mdmc_sphere.threads import for_chunks
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """The whole sky in HEALPix pixels, in RING order.
+
+    Parameters
+    ----------
+    nside
+        The HEALPix resolution.
+    frame
+        The coordinate frame, if it is known.
+
+    Examples
+    --------
+    >>> Sphere(128).shape, Sphere(128).lmax
+    ((196608,), 383)
+    """
+
+    nside: int
+    frame: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.nside >= 1 and float(self.nside).is_integer()):
+            raise InputError(f"nside is {self.nside}: it must be a positive whole number")
+        object.__setattr__(self, "nside", int(self.nside))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one map."""
+        return (12 * self.nside**2,)
+
+    @property
+    def pixel_area(self) -> float:
+        """The area of a pixel in steradians."""
+        return math.pi / (3 * self.nside**2)
+
+    @property
+    def lmax(self) -> int:
+        """The largest multipole that the pixels can hold."""
+        return 3 * self.nside - 1
+
+    @property
+    def safe_lmax(self) -> int:
+        """The largest multipole at which spectra are to be trusted.
+
+        That is 2.5 nside where iterating costs little, and 2 nside, which one pass reaches, beyond.
+        """
+        return sht.iterated_lmax(self.nside) if self.nside <= sht.CHEAP_NSIDE else 2 * self.nside
+
+    def directions(self) -> Floats:
+        """Return unit vectors to the pixel centres, (3, npix)."""
+        return pixelisation(self.nside).pix2vec(np.arange(self.shape[0])).T
+
+    def layout(self, lmax: int) -> AlmLayout:
+        """Return the arrangement of the a_lm up to `lmax`."""
+        return AlmLayout(self.nside, lmax)
+
+    def to_modes(self, maps: Floats, lmax: int, transform: Transform) -> Complexes:
+        """Turn T, (1, npix), or Q and U, (2, npix), into T or E and B a_lm."""
+        return sht.map_to_alm(maps, self.nside, lmax, transform)
+
+    def to_maps(self, modes: Complexes, lmax: int, transform: Transform) -> Floats:
+        """Turn T, (1, size), or E and B, (2, size), into T or Q and U maps."""
+        return sht.alm_to_map(modes, self.nside, lmax, transform)
+
+
+def nested_to_ring(values: NDArray[Any], *, nthreads: int | None = None) -> NDArray[Any]:
+    """Reorder HEALPix maps, (..., npix), from NESTED to RING.
+
+    The index is computed once for each nside, so later maps cost one gather each.
+
+    Examples
+    --------
+    >>> nested_to_ring(np.arange(48))[:4].tolist()
+    [3, 7, 11, 15]
+    """
+    npix = values.shape[-1]
+    nside = nside_of(npix)
+    if not nside or nside & (nside - 1):
+        raise InputError(f"{npix} values are no NESTED map: that has 12 x 4^n pixels")
+    index = _nested_index(nside)
+    # `take` would copy a strided source for every chunk.
+    source = np.ascontiguousarray(values).reshape(-1, npix)
+    result = np.empty_like(source)
+
+    def gather(part: slice) -> None:
+        for nested, ring in zip(source, result, strict=True):
+            nested.take(index[part], out=ring[part], mode="clip")
+
+    for_chunks(gather, npix, nthreads)
+    return result.reshape(values.shape)
+
+
+_nested_index = lru_cache(maxsize=2)(nested_numbers)

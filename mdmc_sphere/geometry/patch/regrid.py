@@ -1,0 +1,161 @@
+"""Bringing flat images, and their masks, onto one grid.
+
+Plain interpolation smooths an image by an amount that changes from pixel to pixel, and leaves it
+with its old pixel window. Here the image is first refined in Fourier space, where its window is
+also exchanged for the new grid's; interpolating the refined image then costs under 0.1% of the
+amplitude. Later stages can treat the result like any other map on the new grid.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mdmc_sphere.arrays import Bools, Floats
+from mdmc_sphere.errors import InputError
+from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.fill import prepare_fill
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.patch.wcs import same_grid, wcs_of
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+_REFINEMENT = 4
+
+
+def common_grid(patches: Sequence[Geometry]) -> Patch:
+    """Return the grid to bring images to: the commonest of those with the smallest pixels."""
+    grids = [_as_patch(patch) for patch in patches]
+    smallest = min(grid.pixel_area for grid in grids)
+    finest = [grid for grid in dict.fromkeys(grids) if grid.pixel_area < 1.001 * smallest]
+    return max(finest, key=lambda grid: sum(same_grid(grid, other) for other in grids))
+
+
+def regrid(sky: Map, patch: Patch, *, pixel_window: bool = True) -> Map:
+    """Resample an image of surface brightness onto another grid.
+
+    The result holds no sky past ``sky.geometry.safe_lmax``, so end the channel's multipoles there.
+    Noise that was white is multiplied by the ratio of the two pixel windows, so fit it band by
+    band. Pixels that touch a missing one, or lie outside the image, are NaN.
+
+    Parameters
+    ----------
+    sky
+        An image with world coordinates.
+    patch
+        The new grid.
+    pixel_window
+        Whether pixels are averages, before and after. If not, they are samples at their centres.
+    """
+    source = _as_patch(sky.geometry)
+    if same_grid(source, patch):
+        return Map(sky.values, patch, sky.unit)
+    if sky.fields != "T" and len({source.frame, patch.frame} - {None}) > 1:
+        raise InputError("Q and U images in different frames have different norths: use one frame")
+    finite = np.logical_and.reduce(np.isfinite(sky.planes))
+    kept = regrid_kept(finite, source, patch)
+    if not kept.any():
+        raise InputError("the images do not overlap on the sky: check their world coordinates")
+
+    fill = prepare_fill(Map(finite, source))
+    stretch = _stretch(source, patch)
+    fine_wcs = _refined(wcs_of(source))
+    planes = [
+        _reproject(_refine(plane, stretch, pixel_window), fine_wcs, patch, "bicubic")
+        for plane in fill.apply(sky).planes
+    ]
+    return Map(np.where(kept, planes, np.nan).astype(sky.values.dtype), patch, sky.unit)
+
+
+def regrid_kept(kept: Bools, source: Patch, target: Patch) -> Bools:
+    """Return the pixels of `target` that lie wholly among the kept pixels of `source`."""
+    from scipy.ndimage import binary_erosion
+
+    # Interpolation looks one pixel around a point; a coarser pixel reaches further.
+    reach = np.abs(np.linalg.inv(_stretch(source, target))).sum(axis=1).max() / 2
+    if (steps := math.ceil(reach - 0.5 - 1e-3)) > 0:
+        kept = binary_erosion(kept, np.ones((3, 3), bool), iterations=steps)
+    return regrid_weights(kept.astype(float), source, target) > 1 - 1e-6
+
+
+def regrid_weights(weights: Floats, source: Patch, target: Patch) -> Floats:
+    """Interpolate weights linearly onto `target`, with 0 outside `source`."""
+    values = _reproject(weights, wcs_of(source), target, "bilinear")
+    return np.nan_to_num(values).astype(weights.dtype)
+
+
+def _as_patch(geometry: Geometry) -> Patch:
+    if not isinstance(geometry, Patch):
+        raise InputError("only flat images are regridded: HEALPix maps keep their own nside")
+    return geometry
+
+
+def _stretch(source: Patch, target: Patch) -> Floats:
+    """The steps (y, x) on `target` that make one step in y and in x on `source`, as columns."""
+    from astropy.wcs.utils import pixel_to_pixel
+
+    if (source.wcs is None) != (target.wcs is None):
+        raise InputError(
+            "an image without world coordinates cannot be matched to one on another grid: "
+            "give both a WCS, or the same pixels"
+        )
+    _check_convertible(source, target)
+    y, x = np.array([[0, 1, 0], [0, 0, 1]]) + (np.array(source.shape)[:, None] - 1) / 2
+    landed = np.array(pixel_to_pixel(wcs_of(source), wcs_of(target), x, y))[::-1]
+    if not np.isfinite(landed).all():
+        raise InputError("the images do not overlap on the sky: check their world coordinates")
+    return landed[:, 1:] - landed[:, :1]
+
+
+def _check_convertible(source: Patch, target: Patch) -> None:
+    """Refuse the coordinates that astropy cannot be left to convert.
+
+    It reads ecliptic axes as equatorial ones, and may download tables for terrestrial ones.
+    """
+    first, second = (wcs_of(patch).wcs.lngtyp for patch in (source, target))
+    if not ({first, second} <= {"RA", "GLON"} or first == second != "TLON"):
+        raise InputError(
+            f"images in the coordinates {first} and {second} cannot be regridded, as only "
+            "equatorial and Galactic ones are converted: give them on one grid"
+        )
+
+
+def _refine(image: Floats, stretch: Floats, pixel_window: bool) -> Floats:
+    """Oversample a periodic image, keeping what the new grid can hold and giving it its window."""
+    from scipy.signal import resample
+
+    old = np.array(np.meshgrid(*map(np.fft.fftfreq, image.shape), indexing="ij"))
+    new = np.tensordot(np.linalg.inv(stretch).T, old, axes=1)  # both in cycles per pixel
+    response = (np.abs(new) <= 0.5 + 1e-6).all(axis=0).astype(float)
+    if pixel_window:
+        response *= np.sinc(new).prod(axis=0) / np.sinc(old).prod(axis=0)
+    image = np.fft.ifft2(np.fft.fft2(image.astype(float)) * response).real
+    for axis in (0, 1):
+        image = resample(image, _REFINEMENT * image.shape[axis], axis=axis)
+    # Wrapping a little lets the interpolation reach the outer half of the first pixels.
+    return np.pad(image, _REFINEMENT, mode="wrap")
+
+
+def _refined(wcs: WCS) -> WCS:
+    """The world coordinates of what `_refine` returns."""
+    if wcs.has_distortion:
+        raise InputError("an image with distortion terms (SIP) is not flat: reproject it first")
+    fine = wcs.deepcopy()
+    fine.wcs.crpix = (wcs.wcs.crpix - 1) * _REFINEMENT + 1 + _REFINEMENT
+    if wcs.wcs.has_cd():
+        fine.wcs.cd = wcs.wcs.cd / _REFINEMENT
+    else:
+        fine.wcs.cdelt = wcs.wcs.cdelt / _REFINEMENT
+    return fine
+
+
+def _reproject(image: Floats, wcs: WCS, target: Patch, order: str) -> Floats:
+    from reproject import reproject_interp
+
+    return reproject_interp(
+        (image, wcs), wcs_of(target), shape_out=target.shape, order=order, return_footprint=False
+    )

@@ -1,0 +1,1 @@
+"""From an optimum to estimates: errors, goodness of fit and the choice of a model."""

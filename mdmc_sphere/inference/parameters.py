@@ -1,0 +1,205 @@
+"""From a solver's last point to a `Fit`, in the channels' own units."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdmc_sphere.arrays import Bools, Floats
+from mdmc_sphere.errors import InputError
+from mdmc_sphere.fitting.derivatives import frame_at
+from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.gains import doubtful_gains
+from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
+from mdmc_sphere.fitting.solvers.scoring import Descent
+from mdmc_sphere.fitting.solvers.warm_start import pivot_channels
+from mdmc_sphere.inference.diagnostics import diagnose
+from mdmc_sphere.inference.errors import Errors, estimate_errors
+from mdmc_sphere.inference.goodness import assess
+from mdmc_sphere.model.gauge import Gauge, fix_gauge, reported_jacobian
+from mdmc_sphere.model.layout import Layout, compose
+from mdmc_sphere.spectra.matrices import SpectralMatrices
+
+
+def summarise(
+    spectra: SpectralMatrices,
+    problem: Problem,
+    descent: Descent,
+    *,
+    solver: str,
+    first_stage: Bools | None,
+    start: Fit | None,
+) -> Fit:
+    """Fix the gauge, then work out the errors, the goodness of fit and the warnings."""
+    modes = problem.weights[:, None] * problem.active
+    earlier = pivot_channels(start) if start else None
+    gauge = fix_gauge(problem.layout, descent.state.point, modes, earlier=earlier)
+    fit = _in_gauge(spectra, problem, descent, gauge, solver, first_stage)
+    # The gains' errors are the same in every gauge, but it takes one to find them.
+    doubtful = doubtful_gains(fit.gains, fit.gain_error)
+    if any(row is not None and doubtful[row] for row in gauge.references):
+        other = fix_gauge(
+            problem.layout, descent.state.point, modes, earlier=earlier, avoid=doubtful
+        )
+        if other.references != gauge.references:
+            return _in_gauge(spectra, problem, descent, other, solver, first_stage)
+    return fit
+
+
+def _in_gauge(
+    spectra: SpectralMatrices,
+    problem: Problem,
+    descent: Descent,
+    gauge: Gauge,
+    solver: str,
+    first_stage: Bools | None,
+) -> Fit:
+    layout, active = problem.layout, problem.active
+    state = evaluate(problem, gauge.point)
+    if not np.isfinite(state.mismatch):
+        raise InputError(
+            "The fitted laws are so nearly dependent that the model cannot be evaluated. "
+            "Lower dim, remove a free component or choose another `reference`."
+        )
+    # A change of gauge leaves the mismatch alone, unless rounding has spoilt the point.
+    intact = state.mismatch < descent.state.mismatch + 1 + 10 * problem.rounding
+    frame = frame_at(problem, state)
+    jacobian, reported = reported_jacobian(layout, gauge)
+    frozen = np.flatnonzero(reported) < layout.n_mixing
+    staged = None if first_stage is None else (first_stage, frozen)
+    errors = estimate_errors(frame, spectra, jacobian, staged)
+    covariance = errors.shared * np.outer(*[~errors.shared_unknown] * 2)
+    np.fill_diagonal(covariance, np.where(errors.shared_unknown, np.inf, np.diagonal(covariance)))
+    shared_error = np.zeros(layout.n_shared)
+    shared_error[reported] = np.sqrt(np.abs(np.diagonal(covariance)))
+    gain_error = np.zeros(layout.n_channels)
+    gain_error[layout.gain_rows] = shared_error[layout.gains]
+    units = (layout.scale * active)[:, :, None] * (layout.scale * active)[:, None, :]
+    fit = Fit(
+        spectra=spectra,
+        matrices=compose(state.mixing, state.powers, state.noise) * units,
+        mismatch=state.mismatch,
+        converged=descent.converged and intact,
+        solver=solver,
+        history=np.array(descent.history),
+        warnings=(),
+        gains=layout.all_gains(state.point.shared),
+        gain_error=gain_error,
+        parameters=tuple(np.array(_parameter_names(layout), dtype=str)[reported].tolist()),
+        covariance=covariance,
+        **_laws(layout, gauge, state, errors, reported, shared_error),
+        **_spectra(layout, state, errors, shared_error),
+        **_noise(problem, state, errors, shared_error),
+        **vars(assess(frame, errors)),
+    )
+    return replace(fit, warnings=descent.warnings + diagnose(fit, frame, errors))
+
+
+def _laws(
+    layout: Layout, gauge: Gauge, state: State, errors: Errors, reported: Bools, error: Floats
+) -> dict[str, Any]:
+    shared, scale = state.point.shared, layout.scale[:, None]
+    gains = layout.all_gains(shared)[:, None]
+    mixing = np.where(layout.free, state.mixing / gains, layout.laws(shared)) * scale
+    mixing[gauge.pivots] = np.round(mixing[gauge.pivots]) + 0.0
+    mixing_error = np.zeros(mixing.shape)
+    mixing_error[layout.free] = error[layout.entries]
+    place = np.cumsum(reported) - 1
+    fields: dict[str, Any] = {
+        key: {} for key in ("mixing", "mixing_error", "indices", "index_error", "reference", "unit")
+    }
+    for block, reference in zip(layout.blocks, gauge.references, strict=True):
+        item, law, k = block.component, block.component.law, block.columns.start
+        if law is not None:
+            values = shared[block.indices]
+            fitted = dict(zip(law.free, values.tolist(), strict=True))
+            spread = dict(zip(law.free, error[block.indices].tolist(), strict=True))
+            fields["indices"][item.name] = law.indices | fitted
+            fields["index_error"][item.name] = dict.fromkeys(law.indices, 0.0) | spread
+            slopes = law.jacobian(values) * layout.fixed[:, k, None] * scale
+            own = place[block.indices]
+            variance = np.abs((slopes @ errors.shared[np.ix_(own, own)] * slopes).sum(axis=1))
+            variance[slopes[:, errors.shared_unknown[own]].any(axis=1)] = np.inf
+            mixing_error[:, k] += np.sqrt(variance)
+        columns = k if block.dim == 1 else block.columns
+        fields["mixing"][item.name] = mixing[:, columns].copy()
+        fields["mixing_error"][item.name] = mixing_error[:, columns].copy()
+        fields["reference"][item.name] = reference
+        fields["unit"][item.name] = item.unit or (None if law is None else law.unit)
+    return fields
+
+
+def _spectra(layout: Layout, state: State, errors: Errors, error: Floats) -> dict[str, Any]:
+    keys = ("spectrum", "spectrum_error", "spectrum_coupling", "amplitude", "amplitude_error")
+    fields: dict[str, Any] = {key: {} for key in keys}
+    for block in layout.blocks:
+        name, own = block.component.name, block.columns
+        spectrum = (
+            state.powers[:, own, own] if block.dim > 1 else state.powers[:, own.start, own.start]
+        )
+        if block.component.spectrum is None:
+            spread, coupling = errors.of_terms(block.terms)
+            place = np.zeros((block.dim, block.dim), dtype=int)
+            i, j = layout.u[block.terms] - own.start, layout.v[block.terms] - own.start
+            place[i, j] = place[j, i] = np.arange(len(i))
+            place = place.squeeze()
+            spread, coupling = spread[:, place], coupling[:, :, place]
+        elif block.amplitude is not None:
+            spread, coupling = _tied(error[block.amplitude], np.asarray(block.component.spectrum))
+            fields["amplitude"][name] = float(state.point.shared[block.amplitude])
+            fields["amplitude_error"][name] = float(error[block.amplitude])
+        else:
+            spread, coupling = _tied(0.0, spectrum)
+        fields["spectrum"][name] = spectrum.copy()
+        fields["spectrum_error"][name], fields["spectrum_coupling"][name] = spread, coupling
+    return fields
+
+
+def _noise(problem: Problem, state: State, errors: Errors, error: Floats) -> dict[str, Any]:
+    layout, active = problem.layout, problem.active
+    units = layout.scale**2 * active
+    level = level_error = None
+    if layout.has_local_noise:
+        spread, coupling = errors.of_terms(layout.noise_terms)
+        spread, coupling = np.where(active, spread, 0.0) * units, coupling * units[:, :, None]
+    elif layout.model.noise_model == "white":
+        level = state.point.shared[layout.levels] * layout.scale**2
+        level_error = error[layout.levels]
+        spread, coupling = _tied(level_error, layout.white * active)
+    else:
+        spread, coupling = _tied(0.0, units)
+    return {
+        "noise_model": layout.model.noise_model,
+        "noise": state.noise * units,
+        "noise_error": spread,
+        "noise_coupling": coupling,
+        "white_level": level,
+        "white_level_error": level_error,
+    }
+
+
+def _tied(error: Floats | float, shape: Floats) -> tuple[Floats, Floats]:
+    """The errors and coupling of a known shape times one uncertain factor."""
+    spread = np.where(shape == 0, 0.0, error) * np.abs(shape)
+    finite = np.where(np.isfinite(spread), spread, 0.0)[..., None]
+    return spread, np.stack([finite / 2, finite])
+
+
+def _parameter_names(layout: Layout) -> list[str]:
+    channels, blocks = layout.channels, layout.blocks
+    columns = [
+        (block.component.name, f", {k}" if block.dim > 1 else "")
+        for block in blocks
+        for k in range(block.dim)
+    ]
+    names = [
+        f"mixing[{columns[k][0]}][{channels[d]}{columns[k][1]}]"
+        for d, k in zip(layout.entry_rows, layout.entry_columns, strict=True)
+    ]
+    names += [f"gain[{channels[d]}]" for d in layout.gain_rows]
+    components = [block.component for block in blocks]
+    names += [f"{index}[{c.name}]" for c in components if c.law for index in c.law.free]
+    names += [f"amplitude[{c.name}]" for c in components if c.fit_amplitude]
+    if layout.model.noise_model == "white":
+        names += [f"white_level[{channel}]" for channel in channels]
+    return names

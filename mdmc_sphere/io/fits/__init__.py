@@ -1,0 +1,1 @@
+"""What every FITS reader and writer shares."""

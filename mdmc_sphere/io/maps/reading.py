@@ -1,0 +1,271 @@
+"""Maps and masks from FITS and .npy files. The file decides between sphere and patch."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from mdmc_sphere.arrays import Floats
+from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.healpix.rings import nside_of
+from mdmc_sphere.geometry.healpix.sphere import Sphere, nested_to_ring
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.io.fits.hdus import Hdu, find_hdus, listed, plain_name, scan_hdus
+from mdmc_sphere.io.fits.pixels import CHUNK_BYTES, Column, decode, float_type, overall_range
+from mdmc_sphere.io.maps.description import MapInfo, Request, StoredMap
+from mdmc_sphere.io.maps.healpix import is_healpix, open_healpix
+from mdmc_sphere.io.maps.images import is_image, open_image
+from mdmc_sphere.io.npy import load_npy
+from mdmc_sphere.io.opening import PathLike, file_kind
+from mdmc_sphere.limits import check_limit
+from mdmc_sphere.threads import slices
+
+OVERRIDES = ("unit", "frame", "ordering", "polcconv", "pixel_arcmin")
+
+_MASK_RINGING = 0.02  # a mask smoothed in harmonic space overshoots 0 and 1 a little
+
+
+class MapOptions(TypedDict, total=False):
+    """The options of `read_map` that say how to read a file."""
+
+    hdu: int | str | None
+    column: int | str | Sequence[int | str] | None
+    ordering: str | None
+    frame: str | None
+    unit: str | None
+    polcconv: str | None
+    pixel_arcmin: float | Sequence[float] | None
+    periodic: bool | None
+
+
+def read_map(
+    path: PathLike,
+    *,
+    fields: str = "T",
+    allow_constant: bool = False,
+    **options: Unpack[MapOptions],
+) -> Map:
+    """Read a HEALPix map or a flat image from a FITS file (gzipped or not) or a .npy file.
+
+    HEALPix maps come back in RING order and U in healpy's (COSMO) convention. UNSEEN, infinite
+    and absent pixels become NaN. float32 stays float32.
+
+    Parameters
+    ----------
+    path : path
+    fields : "T", "QU" or "IQU"
+    allow_constant : bool
+        Accept a map that has one value everywhere, which is otherwise taken for a mistake.
+    hdu : number (0 is the primary) or name, optional
+    column : number (from 0) or name, or a list of them, optional
+        The column of a table, plane of a cube or row of an array.
+    ordering : "RING" or "NESTED", optional
+    frame : "G", "C" or "E", optional
+    unit : str, optional
+    polcconv : "COSMO" or "IAU", optional
+        These four say what the file holds, and override its header. They convert nothing.
+    pixel_arcmin : float or (height, width), optional
+        Makes a flat patch of an array that has no world coordinates.
+    periodic : bool, optional
+        Whether a flat patch's opposite edges join.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/sky.npy", np.arange(48.0))
+    ...     sky = read_map(f"{folder}/sky.npy", ordering="NESTED", unit="muK")
+    >>> sky.geometry, sky.unit, sky.values[:4]
+    (Sphere(nside=2, frame=None), 'uK_CMB', array([ 3.,  7., 11., 15.]))
+    """
+    stored = _open(_request(path, fields, options))
+    info = stored.info
+    values, ranges = _load(stored, info.dtype)
+    for name, (low, high) in zip(info.columns, ranges, strict=True):
+        which = f"{path}: the map {name!r}" if name else str(path)
+        if math.isnan(low):
+            raise InputError(f"{which} has no valid pixel. Check `map`, `hdu` and `column`.")
+        if low == high and not allow_constant:
+            raise InputError(
+                f"{which} is constant: every valid pixel is {low:g}. "
+                "Check `map`, `hdu` and `column`."
+            )
+    if info.polcconv == "IAU":
+        np.negative(values[-1], out=values[-1])
+    return Map(values, info.geometry, info.unit)
+
+
+def inspect_map(path: PathLike, *, fields: str = "T", **options: Unpack[MapOptions]) -> MapInfo:
+    """What `read_map` would find, from the headers alone. It refuses the same headers."""
+    return _open(_request(path, fields, options)).info
+
+
+def read_mask(path: PathLike, **options: Unpack[MapOptions]) -> Map:
+    """Read a mask as float32 weights from 0 to 1, where 1 keeps. Missing pixels are 0."""
+    stored = _open(Request(Path(path), "mask", **options))
+    values, [(low, high)] = _load(stored, "float32")
+    if not high > 0:
+        raise InputError(
+            f"{path} is an empty mask: it keeps no pixel. A mask is 1 where the sky is kept; "
+            "check `map` and `column`."
+        )
+    if low < -_MASK_RINGING or high > 1 + _MASK_RINGING:
+        raise InputError(
+            f"{path} is not a mask: it runs from {low:g} to {high:g}, and a mask from 0 (drop) "
+            "to 1 (keep). Rescale it, or check `map` and `column`."
+        )
+    np.fmax(values, 0, out=values)  # which also turns NaN to 0
+    if high > 1:
+        np.minimum(values, 1, out=values)
+    return Map(values, stored.info.geometry)
+
+
+def inspect_mask(path: PathLike, **options: Unpack[MapOptions]) -> MapInfo:
+    """What `read_mask` would find, from the headers alone."""
+    return _open(Request(Path(path), "mask", **options)).info
+
+
+def _request(path: PathLike, fields: str, options: MapOptions) -> Request:
+    if fields not in ("T", "QU", "IQU"):
+        raise InputError(f'A map\'s `fields` are "T", "QU" or "IQU", not {fields!r}.')
+    return Request(Path(path), fields, **options)
+
+
+def _load(stored: StoredMap, dtype: str) -> tuple[Floats, list[tuple[float, float]]]:
+    info = stored.info
+    values = np.empty((len(info.columns), *info.geometry.shape), dtype)
+    ranges = stored.fill(values)
+    return (nested_to_ring(values) if info.ordering == "NESTED" else values), ranges
+
+
+def _open(request: Request) -> StoredMap:
+    kind = file_kind(request.path)
+    if kind == "FITS":
+        return _open_fits(request)
+    if kind == "npy":
+        return _open_npy(request)
+    kind = "neither FITS nor .npy" if kind == "text" else kind
+    raise InputError(f"{request.path} is {kind}. Set `map` to a FITS or .npy file.")
+
+
+def _open_fits(request: Request) -> StoredMap:
+    path = request.path
+    hdus = scan_hdus(path)
+    named = hdus if request.hdu is None else find_hdus(path, hdus, request.hdu, key="hdu")
+    maps = [hdu for hdu in named if is_image(hdu) or is_healpix(path, hdu)]
+    if not maps:
+        where = "" if request.hdu is None else f" where `hdu` = {request.hdu!r} points"
+        held = "; ".join(_contents(hdu) for hdu in hdus[:8])
+        raise InputError(f"{path} holds no map{where}: {held}. Check `map` and `hdu`.")
+    stokes = [hdu for hdu in maps if is_image(hdu) and plain_name(hdu.name) in ("I", "Q", "U")]
+    if len(stokes) > 1 and len({hdu.shape for hdu in stokes}) == 1 and request.fields != "mask":
+        return open_image(request, stokes, hdus[0])
+    # A table that merely has a map's length gives way to one that says it is a map.
+    hdu = request.choose_hdu([h for h in maps if is_image(h) or "ORDERING" in h.header] or maps)
+    if is_image(hdu):
+        return open_image(request, [hdu], hdus[0])
+    return open_healpix(request, hdu, hdus[0])
+
+
+def _contents(hdu: Hdu) -> str:
+    if not hdu.n_bytes:
+        return f"HDU {hdu} is empty"
+    if hdu.kind == "IMAGE":
+        return f"HDU {hdu} is an array of shape {hdu.shape}"
+    names = [name.upper() for name in hdu.column_names]
+    if names[:3] == ["INDEX", "REAL", "IMAG"]:
+        return f"HDU {hdu} holds alm"
+    return f"HDU {hdu} is a table of {hdu.shape[0]:,} rows with {listed(hdu.column_names, most=6)}"
+
+
+def _open_npy(request: Request) -> StoredMap:
+    if request.hdu is not None:
+        raise InputError(f"{request.path} is not a FITS file. Remove `hdu`.")
+    array = load_npy(request.path).squeeze()
+    geometry = _array_geometry(request, array.shape)
+    is_stack = array.ndim > len(geometry.shape)
+    names = [""] * (len(array) if is_stack else 1)
+    chosen = request.choose_columns(names, noun="unnamed maps")
+    column = Column(array.dtype)
+    nside = geometry.nside if isinstance(geometry, Sphere) else None
+    info = MapInfo(
+        geometry,
+        request.choose_unit([]),
+        columns=tuple(str(i) if is_stack else "" for i in chosen),
+        available=tuple(map(str, range(len(names)))) if is_stack else ("",),
+        dtype=float_type([column]).name,
+        ordering=request.choose_ordering(None, nside) if nside else None,
+        polcconv=request.choose_polcconv({}, default="COSMO"),
+    )
+
+    def fill(out: Floats) -> list[tuple[float, float]]:
+        ranges = []
+        for i, values in zip(chosen, out, strict=True):
+            stored = array[i] if is_stack else array
+            pieces = slices(len(values), math.ceil(CHUNK_BYTES / values[:1].nbytes))
+            ranges.append(overall_range([decode(stored[s], column, values[s]) for s in pieces]))
+        return ranges
+
+    return StoredMap(info, fill)
+
+
+def _array_geometry(request: Request, shape: tuple[int, ...]) -> Geometry:
+    path, frame = request.path, request.choose_frame()
+    if request.pixel_arcmin is not None and len(shape) in (2, 3):
+        if request.ordering is not None:
+            raise InputError(f"{path}: set `ordering` (HEALPix) or `pixel_arcmin`, not both.")
+        check_limit("image_pixels", shape[-2] * shape[-1], source=path)
+        return Patch(
+            (shape[-2], shape[-1]), request.pixel_rad(), bool(request.periodic), None, frame
+        )
+    nside = nside_of(shape[-1]) if len(shape) in (1, 2) else 0
+    # An image can be 12 nside^2 pixels wide, but a stack of maps is far longer than it is deep.
+    if nside and request.pixel_arcmin is None and (len(shape) == 1 or 4 * shape[0] <= shape[1]):
+        check_limit("nside", nside, source=path)
+        return Sphere(nside, frame)
+    raise InputError(
+        f"{path} holds an array of shape {shape}. A HEALPix map is (12 nside^2,) or "
+        "(maps, 12 nside^2), with `ordering` set; a flat patch is (rows, columns) or "
+        "(maps, rows, columns), with `pixel_arcmin` set."
+    )
+
+
+def header_statements(path: Path, *, fields: str, **options: Any) -> dict[str, Any]:
+    """The header's own word, or None, on each of `OVERRIDES`; its hints; the columns chosen.
+
+    The arguments are those of `read_map`. A run keeps this record of each file, from which
+    `apply` learns whether an option corrected a header or only repeated it.
+    """
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        info = inspect_map(path, fields=fields, **options)
+        stated = described(info)
+        for key in set(OVERRIDES) & set(options):
+            others = {name: value for name, value in options.items() if name != key}
+            try:
+                stated[key] = described(inspect_map(path, fields=fields, **others))[key]
+            except InputError:
+                stated[key] = None
+    return stated | {
+        "columns": list(info.columns),
+        "available": list(info.available),
+        "frequency_ghz": info.frequency_ghz,
+        "fwhm_arcmin": info.fwhm_arcmin,
+    }
+
+
+def described(info: MapInfo) -> dict[str, Any]:
+    """Each of `OVERRIDES` as it would be read, in a form that can be compared."""
+    sides = getattr(info.geometry, "pixel_rad", None)
+    return {
+        "unit": info.unit,
+        "frame": info.geometry.frame,
+        "ordering": info.ordering,
+        "polcconv": info.polcconv,
+        "pixel_arcmin": sides and [float(f"{60 * np.degrees(side):.6g}") for side in sides],
+    }

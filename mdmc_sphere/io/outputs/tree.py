@@ -1,0 +1,123 @@
+"""Nested plain data as one FITS file: a JSON outline, and an extension for each array."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdmc_sphere.errors import InputError
+from mdmc_sphere.io.atomic import atomic_path
+from mdmc_sphere.io.maps.writing import write_hdu
+
+_OUTLINE = "OUTLINE"
+_REAL_KINDS = "biuf"
+
+
+def write_tree(path: Path, tree: Any, *, format_version: int) -> None:
+    """Store numbers, text, arrays, tuples, dictionaries and dataclasses of them."""
+    arrays: list[tuple[str, np.ndarray]] = []
+    outline = json.dumps(_encode(tree, "", arrays), allow_nan=False).encode("ascii")
+    primary = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        write_hdu(file, primary | {"MDMCFMT": (format_version, "format version of this file")}, ())
+        for place, array in [(_OUTLINE, np.frombuffer(outline, np.uint8)), *arrays]:
+            write_hdu(file, *_image(place, array))
+
+
+def _image(place: str, array: np.ndarray) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """The cards and the data of an extension. The outline keeps the array's own type."""
+    if array.dtype.kind == "f":
+        bitpix, stored = (-32, ">f4") if array.itemsize <= 4 else (-64, ">f8")
+    else:
+        bitpix, stored = (8, "u1") if array.dtype in (bool, np.uint8) else (64, ">i8")
+    values = np.ascontiguousarray(array, stored)
+    sizes = values.shape[::-1] if values.size else ()
+    cards: dict[str, Any] = {"XTENSION": "IMAGE", "BITPIX": bitpix, "NAXIS": len(sizes)}
+    cards |= {f"NAXIS{axis}": size for axis, size in enumerate(sizes, 1)}
+    name = re.sub(r"[^A-Z0-9_.+-]", "_", place.upper())[-68:]
+    return cards | {"PCOUNT": 0, "GCOUNT": 1, "EXTNAME": name}, [values] if values.size else []
+
+
+def read_tree(path: Path, *, classes: Iterable[type], format_version: int) -> Any:
+    """Read what `write_tree` stored. Only the dataclasses in `classes` are ever built."""
+    from astropy.io import fits
+    from astropy.utils.exceptions import AstropyWarning
+
+    known = {cls.__name__: cls for cls in classes}
+    try:
+        # astropy only warns of a file that was cut short.
+        with (
+            warnings.catch_warnings(action="error", category=AstropyWarning),
+            fits.open(path, memmap=False) as units,
+        ):
+            version = units[0].header["MDMCFMT"]
+            if version > format_version:
+                raise InputError(
+                    f"{path} has format version {version}, and this release reads up to "
+                    f"{format_version}. Upgrade mdmc_sphere."
+                )
+            outline = json.loads(units[_OUTLINE].data.tobytes())
+            return _decode(outline, [unit.data for unit in units[2:]], known)
+    except InputError:
+        raise
+    except (OSError, KeyError, IndexError, TypeError, ValueError, AttributeError, Warning) as error:
+        raise InputError(
+            f"{path} is damaged or was not written by mdmc_sphere ({error}). "
+            "Copy it again, or repeat the run."
+        ) from error
+
+
+def _encode(value: Any, place: str, arrays: list[tuple[str, np.ndarray]]) -> Any:
+    def child(item: Any, key: object) -> Any:
+        return _encode(item, f"{place}.{key}" if place else str(key), arrays)
+
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in _REAL_KINDS:
+        arrays.append((place, value))
+        return {"array": len(arrays) - 1, "dtype": value.dtype.name, "shape": value.shape}
+    if isinstance(value, tuple | list):
+        kind = "tuple" if isinstance(value, tuple) else "list"
+        return {kind: [child(item, index) for index, item in enumerate(value)]}
+    if isinstance(value, Mapping):
+        return {"dict": [[child(key, ""), child(item, key)] for key, item in value.items()]}
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value) if field.init]
+        return {
+            "class": type(value).__name__,
+            "fields": {name: child(getattr(value, name), name) for name in names},
+        }
+    raise TypeError(f"{place} holds a {type(value).__name__}, which is not plain data")
+
+
+def _decode(node: Any, arrays: list[np.ndarray | None], known: Mapping[str, type]) -> Any:
+    def child(item: Any) -> Any:
+        return _decode(item, arrays, known)
+
+    match node:
+        case {"float": text}:
+            return float(text)
+        case {"array": index, "dtype": dtype, "shape": shape}:
+            stored = arrays[index]
+            return np.array(() if stored is None else stored, dtype=dtype).reshape(shape)
+        case {"tuple": items}:
+            return tuple(map(child, items))
+        case {"list": items}:
+            return list(map(child, items))
+        case {"dict": pairs}:
+            return {child(key): child(item) for key, item in pairs}
+        case {"class": name, "fields": fields}:
+            return known[name](**{key: child(item) for key, item in fields.items()})
+    return node

@@ -1,0 +1,1 @@
+"""Small tables: beams, bandpasses, lists of jobs and of results."""

@@ -1,0 +1,82 @@
+"""The fits of T, E and B, which share their reference channels and their gains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from mdmc_sphere.arrays import Floats
+from mdmc_sphere.config.schema import FitTable
+from mdmc_sphere.errors import InputError
+from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.inference.estimate import fit_quietly
+from mdmc_sphere.model.spec import Model
+from mdmc_sphere.pipeline.models import FieldModel
+from mdmc_sphere.pipeline.progress import Stages
+from mdmc_sphere.spectra.bands import Bands
+from mdmc_sphere.spectra.matrices import SpectralMatrices
+
+
+def fit_fields(
+    recipes: Mapping[str, FieldModel],
+    options: FitTable,
+    bands: Bands,
+    spectra: Mapping[str, SpectralMatrices],
+    differences: Mapping[str, SpectralMatrices],
+    stages: Stages,
+) -> tuple[dict[str, Fit], dict[str, Model]]:
+    """Fit each field, and return the fits and their models.
+
+    A free law is given at one channel in all, so that I, Q and U agree. Gains come from the first
+    field that has the channels: in a faint one, a foreground would pass for the calibrator.
+    """
+    references: dict[str, str] = {}
+    fits: dict[str, Fit] = {}
+    models: dict[str, Model] = {}
+
+    def fit(field: str) -> None:
+        models[field] = recipes[field].model(
+            spectra[field],
+            bands,
+            differences=differences.get(field),
+            references=references,
+            gains=inherited_gains(field),
+        )
+        fits[field] = _fit(field, recipes[field], spectra[field], models[field], options)
+
+    def inherited_gains(field: str) -> Floats | None:
+        names = spectra[field].channels
+        source = next(each for each in recipes if set(names) <= set(spectra[each].channels))
+        if options.calibrate is None or source == field:
+            return None
+        if source not in fits:
+            fit(source)
+        return fits[source].gains[[spectra[source].channels.index(name) for name in names]]
+
+    # The field with the fewest channels goes first, so that the others have the one it chooses.
+    order = sorted(recipes, key=lambda field: len(recipes[field].channels))
+    for field in stages.each("fit", order, len(order)):
+        fit(field)
+        for name, row in fits[field].reference.items():
+            if row is not None:
+                references[name] = spectra[field].channels[row]
+    return {field: fits[field] for field in recipes}, models
+
+
+def _fit(
+    field: str, recipe: FieldModel, spectra: SpectralMatrices, model: Model, options: FitTable
+) -> Fit:
+    """One fit, in which a free law takes the unit of its reference channel."""
+    span = options.mixing_range
+    try:
+        fit = fit_quietly(
+            spectra, model, solver=options.solver, mixing_range=(span[0], span[1]) if span else None
+        )
+    except InputError as error:
+        raise InputError(f"in the fit of {field}: {error}") from error
+    units = {
+        name: fit.unit[name] or recipe.channels[row].unit
+        for name, row in fit.reference.items()
+        if row is not None
+    }
+    return replace(fit, unit=fit.unit | units)

@@ -1,0 +1,135 @@
+"""The part of the sky that a run uses, and how a map is readied for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from threading import Lock
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.fill import prepare_fill
+from mdmc_sphere.geometry.harmonics import common_geometry
+from mdmc_sphere.geometry.masks import make_weights, observed
+from mdmc_sphere.geometry.weighting import Weighting
+from mdmc_sphere.io.outputs.cache import digest
+from mdmc_sphere.pipeline.sources import Source, read_alone
+from mdmc_sphere.threads import overlapped
+
+T = TypeVar("T")
+_SAMPLE_SIZE = 200_000
+
+
+class _UnmaskedHoles(Exception):
+    """A map lacks pixels that the coverage keeps."""
+
+
+class Coverage:
+    """A mask joined with the channels' missing pixels, on the pixels of every channel.
+
+    Spectra are measured on tapered maps. Components are made from maps whose masked pixels are
+    filled, so that the kept ones stay whole up to the mask's edge.
+
+    Attributes
+    ----------
+    geometry
+        The finest of the channels'.
+    weights
+        The taper on that geometry, or None if the whole sky is used.
+    key
+        A digest of every weight.
+    """
+
+    def __init__(
+        self,
+        geometries: Sequence[Geometry],
+        *,
+        mask: Map | None = None,
+        apodize_deg: float | None = None,
+        seen: Sequence[Map] = (),
+        nthreads: int | None = None,
+    ) -> None:
+        self.geometry = common_geometry(geometries)
+        geometries = list(dict.fromkeys([self.geometry, *geometries]))
+        self._weights = (
+            make_weights(
+                geometries, mask=mask, observed=seen, width_deg=apodize_deg, nthreads=nthreads
+            )
+            or {}
+        )
+        self.weights = self._weights.get(self.geometry)
+        self.key = digest(list(self._weights.values()))
+        self._prepared: dict[tuple[Callable[[Map], Any], Geometry], Any] = {}
+        self._locks: dict[object, Lock] = {each: Lock() for each in (Weighting, _cut, prepare_fill)}
+
+    def check(self, sky: Map) -> None:
+        """Leave `within_coverage`'s first attempt if `sky` lacks pixels that are kept."""
+        seen, weights = observed(sky), self._weights.get(sky.geometry)
+        if seen is not None and (weights is None or weights.values[seen.values == 0].any()):
+            raise _UnmaskedHoles
+
+    def share_of_zeros(self, sky: Map) -> float:
+        """The share of the kept pixels, in a sample, that are exactly 0 in every plane."""
+        step = 1 + 2 * (sky.planes[0].size // _SAMPLE_SIZE)
+        is_zero = np.asarray(~sky.planes.reshape(len(sky.planes), -1)[:, ::step].any(axis=0))
+        if self._weights:
+            is_zero = is_zero[self._weights[sky.geometry].values.reshape(-1)[::step] > 0]
+        return float(is_zero.sum() / max(len(is_zero), 1))
+
+    def tapered(self, sky: Map) -> Map:
+        """The map to measure spectra on. `sky` is left as it is."""
+        return self._once(Weighting, sky.geometry).apply(sky) if self._weights else sky
+
+    def filled(self, sky: Map) -> Map:
+        """The map to filter. `sky` is overwritten."""
+        if not self._weights:
+            return sky
+        # Offsets go first: filters drop l < 2, and the fill of a dipole is no dipole.
+        cut = self._once(_cut, sky.geometry).remove_offsets(sky, overwrite=True)
+        return self._once(prepare_fill, sky.geometry).apply(cut, overwrite=True)
+
+    def padded(self, geometry: Geometry) -> Geometry:
+        """The geometry of `filled` maps: a patch that is not periodic gains a border."""
+        return self._once(prepare_fill, geometry).geometry if self._weights else geometry
+
+    def crop(self, sky: Map) -> Map:
+        """Take that border off a map on the finest geometry."""
+        return self._once(prepare_fill, self.geometry).crop(sky) if self._weights else sky
+
+    def _once(self, prepare: Callable[[Map], T], geometry: Geometry) -> T:
+        with self._locks[prepare]:
+            if (prepare, geometry) not in self._prepared:
+                self._prepared[prepare, geometry] = prepare(self._weights[geometry])
+        return self._prepared[prepare, geometry]
+
+
+def _cut(weights: Map) -> Weighting:
+    return Weighting(replace(weights, values=(weights.values > 0).astype(np.float32)))
+
+
+def within_coverage(
+    work: Callable[[Coverage], T],
+    sources: Sequence[Source],
+    *,
+    mask: Map | None,
+    apodize_deg: float | None,
+    nthreads: int | None = None,
+) -> T:
+    """Do `work` with a coverage that leaves out every pixel that any source lacks.
+
+    Most maps lack none outside the mask, so the first attempt assumes that and reads each once.
+    """
+    geometries = [source.geometry for source in sources]
+    coverage = partial(Coverage, geometries, mask=mask, apodize_deg=apodize_deg, nthreads=nthreads)
+    with suppress(_UnmaskedHoles):
+        return work(coverage())
+    seen: dict[Geometry, Map] = {}
+    for found in overlapped(lambda source: observed(read_alone(source)), sources, nthreads):
+        if found is not None:
+            earlier = seen.get(found.geometry, found)
+            seen[found.geometry] = replace(found, values=found.values * earlier.values)
+    return work(coverage(seen=list(seen.values())))

@@ -1,0 +1,120 @@
+"""From filters and the channels' modes to component maps."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mdmc_sphere.arrays import Complexes
+from mdmc_sphere.geometry.base import Geometry, Map, Modes
+from mdmc_sphere.geometry.harmonics import synthesise
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.masks import trusted_region
+from mdmc_sphere.instrument.beam import Beam
+from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
+from mdmc_sphere.pipeline.sources import Source
+from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
+from mdmc_sphere.result import Separation
+from mdmc_sphere.separation.apply import apply_filter
+from mdmc_sphere.separation.filter import Filter
+from mdmc_sphere.spectra.bands import Bands
+from mdmc_sphere.threads import overlapped
+
+
+def output_beam(
+    channels: Sequence[Channel], fwhm_arcmin: float | None, filters: Mapping[str, Filter]
+) -> Beam:
+    """A Gaussian of the given width, or else the finest channel's beam."""
+    if fwhm_arcmin is not None:
+        return Beam.gaussian(fwhm_arcmin)
+    finest = min((channel.beam for channel in channels), key=lambda beam: beam.fwhm_arcmin)
+    # A table is 0 past its end, and would cut off what the other channels still see.
+    ends_early = finest.lmax is not None and any(finest.lmax < f.lmax for f in filters.values())
+    return Beam.gaussian(finest.fwhm_arcmin) if ends_early else finest
+
+
+def separate_sources(
+    filters: Mapping[str, Filter],
+    sources: Sequence[Source],
+    harmonics: Harmonics,
+    *,
+    beam: Beam,
+    mask: Map | None,
+    bands: Bands,
+) -> Separation:
+    """Filter maps that were not fitted. `mask` is a mask or a taper: only its zeros count."""
+
+    def work(coverage: Coverage) -> Separation:
+        transformed = transform_sources(sources, coverage, bands, harmonics, for_spectra=False)
+        modes = [each.for_maps for each in transformed]
+        channels = [source.channel for source in sources]
+        return make_maps(filters, modes, channels, coverage, harmonics, beam=beam)
+
+    nthreads = harmonics.transform.nthreads
+    return within_coverage(work, sources, mask=mask, apodize_deg=None, nthreads=nthreads)
+
+
+def make_maps(
+    filters: Mapping[str, Filter],
+    modes: Sequence[Mapping[str, Modes]],
+    channels: Sequence[Channel],
+    coverage: Coverage,
+    harmonics: Harmonics,
+    *,
+    beam: Beam,
+) -> Separation:
+    """Apply each field's filter, and join the fields of each component into one map."""
+    components: dict[str, dict[str, Modes]] = {}
+    for field, filter in filters.items():
+        rows = [row for row, by_field in enumerate(modes) if field in by_field]
+        outputs = apply_filter(
+            filter,
+            [modes[row][field] for row in rows],
+            [channels[row] for row in rows],
+            beam=beam,
+            geometry=coverage.padded(coverage.geometry),
+            field=field,
+            pixel_window=harmonics.pixel_window,
+        )
+        for name, output in outputs.items():
+            components.setdefault(name, {})[field] = output
+    units = {name: unit for filter in filters.values() for name, unit in filter.units.items()}
+
+    def make_map(name: str) -> Map:
+        sky = synthesise(components[name], unit=units[name], transform=harmonics.transform)
+        return coverage.crop(sky)
+
+    beams = [beam, *(channel.beam for channel in channels)]
+    steps: list[Callable[[], Any]] = [partial(_trusted, coverage, beams, harmonics)]
+    steps += [partial(make_map, name) for name in components]
+    trusted, *made = overlapped(operator.call, steps, harmonics.transform.nthreads)
+    return Separation(
+        maps=dict(zip(components, made, strict=True)),
+        alms=_alms(components, coverage.geometry),
+        beam=beam,
+        pixel_window=harmonics.pixel_window,
+        trusted=trusted,
+    )
+
+
+def _alms(
+    components: Mapping[str, Mapping[str, Modes]], geometry: Geometry
+) -> dict[str, dict[str, Complexes]]:
+    if not isinstance(geometry, Sphere):
+        return {}
+    return {
+        name: {field: np.asarray(each.values) for field, each in modes.items()}
+        for name, modes in components.items()
+    }
+
+
+def _trusted(coverage: Coverage, beams: Sequence[Beam], harmonics: Harmonics) -> Map | None:
+    if coverage.weights is None:
+        return None
+    margin_deg = max(beam.fwhm_arcmin for beam in beams) / 60
+    return trusted_region(coverage.weights, margin_deg, nthreads=harmonics.transform.nthreads)

@@ -1,0 +1,1 @@
+"""Simulated skies as files that are ready to run."""

@@ -1,0 +1,93 @@
+"""From the channels' modes to the spectral matrices of each field."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdmc_sphere.errors import recorded_warnings, repeat_warnings
+from mdmc_sphere.geometry.base import Modes
+from mdmc_sphere.io.outputs.cache import digest
+from mdmc_sphere.pipeline.footprint import Coverage
+from mdmc_sphere.pipeline.sources import Source
+from mdmc_sphere.pipeline.transforms import Harmonics, Transformed
+from mdmc_sphere.spectra.averaging import make_averaging
+from mdmc_sphere.spectra.bands import Bands
+from mdmc_sphere.spectra.defaults import channel_lmax, default_bands
+from mdmc_sphere.spectra.matrices import SpectralMatrices
+from mdmc_sphere.spectra.measure import measure_spectra
+
+# A mask mixes E with B, so the two are measured together; T may have channels that they lack.
+_GROUPS = ("T", "EB")
+
+
+def choose_bands(
+    sources: Sequence[Source], coverage: Coverage, options: Mapping[str, Any]
+) -> Bands:
+    """The default bands, for the keys of [bands] in `options`, that every field can fill."""
+
+    def bands_for(chosen: Sequence[Source]) -> Bands:
+        geometries, channels = [s.geometry for s in chosen], [s.channel for s in chosen]
+        fields = max((source.fields for source in chosen), key=len)
+        return default_bands(
+            geometries, channels, weights=coverage.weights, fields=fields, **options
+        )
+
+    bands = bands_for(sources)
+    for group in _GROUPS:
+        chosen = [source for source in sources if group in source.fields]
+        if 0 < len(chosen) < len(sources):
+            bands = min(bands, bands_for(chosen), key=lambda each: each.lmax)
+    return bands
+
+
+def check_bands(sources: Sequence[Source], coverage: Coverage, bands: Bands) -> None:
+    """Refuse, before any transform, bands that hold no modes or that no channel covers."""
+    for group in _GROUPS:
+        chosen = [source for source in sources if group in source.fields]
+        blanks = []
+        for source in chosen:
+            lmax = channel_lmax(source.channel, source.geometry, bands, coverage.weights)
+            values = np.broadcast_to(np.complex64(0), source.geometry.layout(lmax).size)
+            blanks.append(Modes(values, source.geometry, lmax, False))
+        if chosen:
+            channels = [source.channel for source in chosen]
+            make_averaging(blanks, channels, bands, group[0], masked=coverage.weights is not None)
+
+
+def measure(
+    transformed: Sequence[Transformed], coverage: Coverage, bands: Bands, harmonics: Harmonics
+) -> dict[str, SpectralMatrices]:
+    """The spectral matrices of each field, over the channels that hold it."""
+    spectra: dict[str, SpectralMatrices] = {}
+    for group in _GROUPS:
+        if chosen := [each for each in transformed if group in each.source.fields]:
+            spectra |= _measure_group(group, chosen, coverage, bands, harmonics)
+    return spectra
+
+
+def _measure_group(
+    group: str,
+    transformed: Sequence[Transformed],
+    coverage: Coverage,
+    bands: Bands,
+    harmonics: Harmonics,
+) -> dict[str, SpectralMatrices]:
+    channels = [replace(each.source.channel, bandpass=None) for each in transformed]
+    modes = {field: [each.for_spectra[field] for each in transformed] for field in group}
+
+    def compute() -> tuple[dict[str, SpectralMatrices], list[str]]:
+        with recorded_warnings() as doubts:
+            nthreads = harmonics.transform.nthreads
+            found = measure_spectra(
+                modes, channels, bands, weights=coverage.weights, nthreads=nthreads
+            )
+        return found, doubts
+
+    key = digest(group, [each.key for each in transformed], channels, bands)
+    spectra, doubts = harmonics.cache.tree(key, compute, classes=[SpectralMatrices])
+    repeat_warnings(doubts)
+    return spectra

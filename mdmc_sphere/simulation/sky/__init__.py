@@ -1,0 +1,1 @@
+"""The emissions of a simulated sky."""

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: many draws, each fitted and set beside its truth."""

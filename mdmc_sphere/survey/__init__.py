@@ -1,0 +1,1 @@
+"""Many runs: batches, applied filters, Monte Carlo studies and their executors."""

@@ -1,0 +1,249 @@
+"""A saved filter on other maps: one set of them, or thousands."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mdmc_sphere.errors import InputError, recorded_warnings, repeat_warnings
+from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.io.maps.reading import MapOptions
+from mdmc_sphere.io.outputs.applied import Applied, write_applied
+from mdmc_sphere.io.outputs.cache import digest
+from mdmc_sphere.io.outputs.folders import staged_folder
+from mdmc_sphere.io.outputs.results import RESULT_FILE, load_result
+from mdmc_sphere.pipeline.maps import separate_sources
+from mdmc_sphere.pipeline.progress import Progress
+from mdmc_sphere.pipeline.transforms import Harmonics
+from mdmc_sphere.result import Result
+from mdmc_sphere.separation.filter import Filter
+from mdmc_sphere.survey.jobs import DONE, Job, Row, Work, run_jobs
+from mdmc_sphere.survey.map_sets import MapSets, find_sets
+from mdmc_sphere.survey.other_maps import MapSet, MapSource, conformed_sources, one_for_each
+from mdmc_sphere.survey.workers import Resources
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+ResultSource: TypeAlias = Result | str | os.PathLike[str]
+
+
+def apply(
+    result: ResultSource,
+    maps: MapSet,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    components: Sequence[str] | None = None,
+    as_fitted: bool = False,
+    overwrite: bool = False,
+    nthreads: int | None = None,
+    **options: Unpack[MapOptions],
+) -> Applied:
+    """Pass other maps (a split, noise, a simulation) through a run's mask and filter.
+
+    Parameters
+    ----------
+    result
+        What `run` returned, or its folder.
+    maps
+        A file or a `Map` for each channel: a list in the channels' order, a dictionary by name,
+        or one path with ``{channel}`` in it. Each must have its channel's beam. Units are
+        converted, and missing pixels join the mask.
+    out
+        The folder to write `maps/` and `alms/` to. Without it, they are only returned.
+    components
+        The ones to make. The default is all that the run made.
+    as_fitted
+        Read each file with the keys that the configuration had for its channel, whatever its
+        header says.
+    overwrite
+        Replace an earlier output in `out`.
+    nthreads
+        Every core by default.
+    **options
+        Those of `read_map`, for every file.
+
+    Returns
+    -------
+    Separation
+        `maps` and `alms` by component, as in a `Result`.
+    """
+    request = _Request(components, as_fitted, _read_options(options))
+    origin = _opened(result)
+    kept = [] if isinstance(result, Result) else [_folder(result) / RESULT_FILE]
+    folder = None if out is None else Path(out)
+    skies = one_for_each(maps, origin.channels)
+    applied = _apply(origin, skies, request, folder, overwrite, nthreads, kept)
+    repeat_warnings(applied.warnings)
+    return applied
+
+
+def apply_many(
+    result: ResultSource,
+    sets: MapSets,
+    out: str | os.PathLike[str],
+    *,
+    components: Sequence[str] | None = None,
+    as_fitted: bool = False,
+    format: str = "ecsv",
+    overwrite: bool = False,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    nthreads: int | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[MapOptions],
+) -> Table:
+    """Do `apply` for many sets of files, each a job as in `batch`, and return the table of jobs.
+
+    Parameters
+    ----------
+    result
+        A run's folder, which each worker reads once; or a `Result`, which goes with every job.
+    sets
+        A path with ``{set}`` and ``{channel}`` in it; a path with ``{set}`` for each channel;
+        a text file with a line for each set; or a dictionary of `apply`'s `maps` by name.
+    out
+        Gets `jobs/NAME/` for each set, and `jobs.ecsv`.
+    components, as_fitted, **options
+        As in `apply`.
+    format, overwrite, executor, workers, nthreads, progress
+        As in `batch`.
+    """
+    resources = Resources(executor, workers, nthreads)
+    request = _Request(components, as_fitted, _read_options(options))
+    origin = _opened(result)
+    _chosen_filters(origin, components)
+    identity = _identity(origin)
+    is_saved = not isinstance(result, Result)
+    shared = _folder(result) if is_saved else replace(origin, maps={}, alms={}, trusted=None)
+
+    def work(paths: list[Path]) -> Work:
+        if absent := [str(path) for path in paths if not path.is_file()]:
+            raise InputError(f"There is no file {', '.join(absent)}. Add it, or drop this set.")
+        function = partial(_apply_as_job, shared, identity, paths, request)
+        return Work(digest(identity, request), tuple(paths), function)
+
+    found = find_sets(sets, origin.channels)
+    jobs = [Job(name, partial(work, paths)) for name, paths in found]
+    return run_jobs(
+        jobs, Path(out), resources, format=format, overwrite=overwrite, progress=progress
+    )
+
+
+@dataclass(frozen=True)
+class _Request:
+    components: Sequence[str] | None
+    as_fitted: bool
+    options: Mapping[str, Any]
+
+
+def _apply(
+    origin: Result,
+    maps: list[MapSource],
+    request: _Request,
+    out: Path | None,
+    overwrite: bool,
+    nthreads: int | None,
+    kept: Sequence[Path] = (),
+) -> Applied:
+    filters = _chosen_filters(origin, request.components)
+    harmonics = Harmonics(origin.pixel_window, replace(origin.transform, nthreads=nthreads))
+    inputs = [*kept, *(Path(each) for each in maps if not isinstance(each, Map))]
+    staging = staged_folder(out, overwrite=overwrite, inputs=inputs) if out else nullcontext()
+    with staging as folder, threadpool_limits(nthreads):
+        with recorded_warnings() as doubts:
+            sources = conformed_sources(origin, maps, request.options, as_fitted=request.as_fitted)
+            separation = separate_sources(
+                filters,
+                sources,
+                harmonics,
+                beam=origin.beam,
+                mask=origin.weights,
+                bands=origin.bands,
+            )
+        if not origin.converged:
+            doubts.append("The fit behind this filter did not converge. See the run's warnings.")
+        applied = Applied(
+            **vars(separation),
+            filters=filters,
+            bands=origin.bands,
+            transform=origin.transform,
+            warnings=tuple(doubts),
+        )
+        if folder is not None:
+            labels = {each.channel.name: Path(each.label).name for each in sources}
+            write_applied(folder, applied, origin, inputs=labels)
+    return applied
+
+
+def _apply_as_job(
+    shared: Result | Path,
+    identity: str,
+    paths: list[Path],
+    request: _Request,
+    out: Path,
+    nthreads: int,
+) -> Row:
+    origin = shared if isinstance(shared, Result) else _opened_once(shared, identity)
+    applied = _apply(origin, [*paths], request, out, True, nthreads)
+    row: Row = {"status": DONE, "message": " ".join(applied.warnings)}
+    region = True if applied.trusted is None else applied.trusted.values > 0
+    for name, sky in applied.maps.items():
+        for stokes, plane in zip(sky.fields.replace("T", "I"), sky.planes, strict=True):
+            rms = np.sqrt(np.mean(np.square(plane), dtype=np.float64, where=region))
+            row[f"{name}_{stokes}_rms"] = float(rms)
+    return row
+
+
+def _chosen_filters(origin: Result, components: Sequence[str] | None) -> dict[str, Filter]:
+    made = list(dict.fromkeys(name for each in origin.filters.values() for name in each.outputs))
+    if not made:
+        raise InputError("The run made no maps, so it has no filter. Set `components` in [maps].")
+    wanted = [components] if isinstance(components, str) else components or made
+    if unknown := [name for name in wanted if name not in made]:
+        raise InputError(f"The filter makes no {unknown[0]!r}. Choose from {', '.join(made)}.")
+    filters = {}
+    for field, filter in origin.filters.items():
+        if rows := [row for row, name in enumerate(filter.outputs) if name in wanted]:
+            outputs = tuple(filter.outputs[row] for row in rows)
+            filters[field] = replace(filter, outputs=outputs, weights=filter.weights[:, rows])
+    return filters
+
+
+def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    if unknown := set(options) - set(MapOptions.__annotations__):
+        raise TypeError(f"got an unexpected keyword argument {unknown.pop()!r}")
+    return {key: value for key, value in sorted(options.items()) if value is not None}
+
+
+def _identity(origin: Result) -> str:
+    """A digest of all in a result that decides what it does to a map."""
+    method = origin.beam, origin.pixel_window, origin.transform, origin.bands
+    sky = origin.geometry, origin.weights and origin.weights.values
+    return digest(origin.filters, origin.channels, origin.read_options, origin.headers, method, sky)
+
+
+def _opened(result: ResultSource) -> Result:
+    return result if isinstance(result, Result) else load_result(result, maps=False)
+
+
+@lru_cache(maxsize=1)
+def _opened_once(folder: Path, identity: str) -> Result:
+    origin = _opened(folder)
+    if _identity(origin) != identity:
+        raise InputError(f"{folder} has changed since these jobs began. Run them again.")
+    return origin
+
+
+def _folder(result: Any) -> Path:
+    path = Path(result).absolute()
+    return path.parent if path.is_file() else path

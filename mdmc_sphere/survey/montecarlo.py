@@ -1,0 +1,215 @@
+"""Monte Carlo studies, spread over workers and resumed where they stopped."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import tomllib
+from collections.abc import Generator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing, nullcontext
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdmc_sphere._version import __version__
+from mdmc_sphere.errors import InputError, recorded_warnings, repeat_warnings
+from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.io.outputs.cache import digest
+from mdmc_sphere.io.outputs.draws import TABLE_STEM, open_study, write_draws
+from mdmc_sphere.io.outputs.folders import locked
+from mdmc_sphere.io.outputs.results import load_result
+from mdmc_sphere.io.tables.writing import check_format, make_table, remove_tables, replace_table
+from mdmc_sphere.model.spec import Model
+from mdmc_sphere.pipeline.progress import Progress
+from mdmc_sphere.result import Result
+from mdmc_sphere.simulation.presets import PRESETS
+from mdmc_sphere.simulation.studies.experiments import FittedExperiment
+from mdmc_sphere.simulation.studies.statistics import summarise
+from mdmc_sphere.simulation.studies.study import Draw, Study, fit_study, preset_study
+from mdmc_sphere.survey.workers import Failure, Resources, thread_budget
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+_MOST_DRAWS_IN_A_TASK = 50
+_TASKS_PER_WORKER = 8
+_BYTES_IN_FLIGHT = 5e8  # each task carries the study, templates and all
+_MEMORY_PER_STUDY_BYTE = 10
+
+
+def montecarlo(
+    source: Result | Fit | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    draws: int = 100,
+    seed: int = 0,
+    model: Model | Mapping[str, Model] | None = None,
+    format: str = "ecsv",
+    overwrite: bool = False,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Table:
+    """Fit many seeded draws, and tabulate each parameter's bias, scatter and predicted error.
+
+    Draw k depends on the source, `seed` and k alone. Each takes one thread, so that not even its
+    rounding depends on the workers.
+
+    Parameters
+    ----------
+    source
+        "paper" or "planck": maps are simulated, masked, transformed and fitted. Or a `Result`,
+        its folder, or a `Fit`: Gaussian spectral matrices are drawn from the fitted model.
+    out
+        Gets the table `montecarlo.ecsv` and the draws. Calling again, also with more `draws`,
+        makes only the missing ones.
+    draws, seed
+    model
+        To fit to each draw, or one for each field. The default is that of the result, or of the
+        preset's ready configuration. A `Fit` needs one.
+    format, overwrite, executor, workers, progress
+        As in `batch`.
+    **options
+        For a preset, those of `simulate`, and `bands`. For any source, `solver` and
+        `mixing_range`.
+
+    Returns
+    -------
+    astropy.table.Table
+        A row for each fitted number. `meta["not_converged"]` and `meta["failed"]` give, by
+        index, why a draw was left out: its fit, or an error or a lost worker.
+
+    Examples
+    --------
+    >>> table = montecarlo("paper", draws=3, workers=0)
+    >>> table.meta["used"], table.colnames[-2:]
+    (3, ['bias_over_scatter', 'scatter_over_predicted'])
+    """
+    check_format(format)
+    if draws < 2:
+        raise InputError(f"`draws` is {draws}. A scatter needs 2 or more.")
+    resources = Resources(executor, workers, nthreads=1)
+    report = progress or (lambda stage, done, total: None)
+    report("study", 0, 1)
+    with thread_budget(1):
+        study, ingredients = _study(source, model, seed, options)
+    report("study", 1, 1)
+    folder = None if out is None else Path(out)
+    identity = digest(__version__, ingredients) if folder else ""
+    with locked(folder) if folder else nullcontext():
+        found = open_study(folder, identity, overwrite=overwrite) if folder else {}
+        found = {index: draw for index, draw in found.items() if index < draws}
+        missing = [index for index in range(draws) if index not in found]
+        if folder and missing:
+            remove_tables(folder, TABLE_STEM)
+        failed: dict[int, str] = {}
+        doubts: dict[str, None] = {}
+        report("draws", len(found), draws)
+        with closing(_draw_all(study, missing, resources)) as outcomes:
+            for indices, outcome in outcomes:
+                if isinstance(outcome, Failure):
+                    failed |= dict.fromkeys(indices, outcome.message)
+                else:
+                    made, lost, texts = outcome
+                    if folder and made:
+                        write_draws(folder, identity, made)
+                    found |= {draw.index: draw for draw in made}
+                    failed |= lost
+                    doubts |= dict.fromkeys(texts)
+                report("draws", len(found) + len(failed), draws)
+        table = _table(study, list(found.values()), failed, reused=draws - len(missing))
+        if folder:
+            replace_table(folder, TABLE_STEM, format, table)
+    repeat_warnings(list(doubts)[:3])  # the draws repeat them, with other numbers
+    return table
+
+
+def _study(
+    source: Any, model: Model | Mapping[str, Model] | None, seed: int, options: dict[str, Any]
+) -> tuple[Study, tuple]:
+    """The study, and all that its draws depend on."""
+    if isinstance(source, str) and source in PRESETS:
+        study = preset_study(source, model, seed=seed, **options)
+        sky = source, _plain(options)
+    else:
+        if extra := sorted(set(options) - {"solver", "mixing_range"}):
+            raise InputError(
+                f"`{extra[0]}` is for a preset. A fitted model has its own; remove it."
+            )
+        if isinstance(source, Fit):
+            if model is None:
+                raise InputError("A Fit does not hold its model. Give `model` too.")
+            fits = {"T": source}
+        else:
+            result = source if isinstance(source, Result) else _loaded(source)
+            stated = tomllib.loads(result.config).get("fit", {})
+            options = {k: stated[k] for k in ("solver", "mixing_range") if k in stated} | options
+            fits, model = result.fits, model or result.models
+        study, sky = fit_study(fits, model, seed=seed, **options), ("fit", fits)
+    return study, (sky, study.models, seed, study.solver, study.mixing_range)
+
+
+def _loaded(folder: str | os.PathLike[str]) -> Result:
+    if not Path(folder).exists():
+        raise InputError(
+            f"{folder} is neither a preset ({', '.join(PRESETS)}) nor the folder of a run."
+        )
+    return load_result(folder, maps=False)
+
+
+def _plain(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: list(value) if isinstance(value, range) else value
+        for key, value in sorted(options.items())
+    }
+
+
+def _draw_all(study: Study, missing: list[int], resources: Resources) -> Generator[Any, None, None]:
+    n_bytes = len(pickle.dumps(study)) if missing else 1
+    with resources.pool(len(missing), task_bytes=_MEMORY_PER_STUDY_BYTE * n_bytes) as pool:
+        share = len(missing) // (_TASKS_PER_WORKER * pool.workers)
+        size = int(np.clip(share, 1, _MOST_DRAWS_IN_A_TASK))
+        parts = [missing[start : start + size] for start in range(0, len(missing), size)]
+        tasks = ((part, partial(_draw_some, study, part)) for part in parts)
+        yield from pool.run(tasks, most_pending=_BYTES_IN_FLIGHT / n_bytes)
+
+
+def _draw_some(study: Study, indices: Sequence[int]) -> tuple[list[Draw], dict[int, str], list]:
+    made, lost = [], {}
+    with recorded_warnings() as doubts:
+        for index in indices:
+            try:
+                made.append(study.draw(index, nthreads=1))
+            except Exception as error:
+                lost[index] = Failure.of(error).message
+    return made, lost, doubts
+
+
+def _table(study: Study, draws: list[Draw], failed: dict[int, str], *, reused: int) -> Table:
+    summary = summarise(draws)
+    meta = {
+        "seed": int(study.seed),
+        "draws": len(draws) + len(failed),
+        "used": len(draws) - len(summary.failures),
+        "reused": reused,
+        "not_converged": summary.failures,
+        "failed": dict(sorted(failed.items())),
+        "mismatch_per_dof": {key: float(each) for key, each in summary.mismatch_per_dof.items()},
+    }
+    rows = []
+    for field in sorted(study.models, key="TEB".find):
+        own = {key: each for key, each in summary.parameters.items() if key[0] == field}
+        rows += replace(summary, parameters=own).rows(_channels(study, field))
+    return make_table(rows, leading=["field", "quantity"], meta=meta)
+
+
+def _channels(study: Study, field: str) -> Sequence[str]:
+    """A run's fields may differ in their channels."""
+    if isinstance(study.experiment, FittedExperiment):
+        return study.experiment.fits[field].spectra.channels
+    return study.channels

@@ -1,0 +1,201 @@
+import errno
+import json
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mdmc_sphere as mdmc
+from mdmc_sphere.config.templates import combined_rows, fill, parse_variation
+from mdmc_sphere.io import results
+from mdmc_sphere.io.outputs.folders import locked
+from mdmc_sphere.io.tables.job_lists import read_rows
+from mdmc_sphere.io.tables.writing import make_table, write_table
+
+LMAX = {"lmax": [40, 50, 60]}
+
+
+@pytest.fixture
+def template(toy, tmp_path):
+    """A configuration with its own copy of one map."""
+    config = toy.config(bands={"lmax": "{lmax}", "width": 12})
+    config["channel"][0]["map"] = "a.fits"
+    shutil.copy(toy.folder / "a.fits", tmp_path)
+    return toy.save(config, tmp_path)
+
+
+def batch(template, values=LMAX, **options):
+    return mdmc.batch(template, template.parent / "out", values=values, **{"workers": 0} | options)
+
+
+def test_each_row_holds_the_numbers_of_its_own_run(toy, template):
+    table = batch(template)
+    assert list(table["job"]) == ["lmax-40", "lmax-50", "lmax-60"]
+    fit = mdmc.run(toy.config(bands={"lmax": 50, "width": 12})).fits["T"]
+    assert table["T_mismatch"][1] == pytest.approx(fit.mismatch, rel=1e-9)
+    stored = mdmc.load_result(template.parent / "out" / table["folder"][1]).fits["T"]
+    np.testing.assert_allclose(stored.spectrum["cmb"], fit.spectrum["cmb"], rtol=1e-9)
+    ell = np.arange(51)
+    power = np.average(toy.cl[:51], weights=(2 * ell + 1) * ell * (ell + 1))
+    assert table["T_cmb_power"][1] == pytest.approx(power, abs=3 * table["T_cmb_power_error"][1])
+    cosmic_variance = power * np.sqrt(2 / np.sum(2 * ell + 1))
+    assert table["T_cmb_power_error"][1] == pytest.approx(cosmic_variance, rel=0.2)
+    read = Table.read(template.parent / "out" / "jobs.ecsv")
+    assert list(read["T_mismatch"]) == list(table["T_mismatch"])
+    assert read.meta["format_version"] == 1
+    assert not (template.parent / ".mdmc-cache").exists()
+
+
+def test_bad_jobs_are_recorded_and_the_rest_go_on(toy, tmp_path):
+    (tmp_path / "cut.fits").write_bytes((toy.folder / "a.fits").read_bytes()[:9000])
+    cut = toy.config()
+    cut["channel"][0]["map"] = tmp_path / "cut.fits"
+    configs = [tmp_path / "=absent.toml", cut, toy.config(colour="red"), toy.config()]
+    table = mdmc.batch(configs, tmp_path / "out", workers=0, format="fits")
+    assert list(table["status"]) == ["bad input"] * 3 + ["done"]
+    assert "cut.fits" in table["message"][1]
+    assert "colour" in table["message"][2]
+    assert np.isnan(table["T_mismatch"][:3]).all()
+    assert Table.read(tmp_path / "out" / "jobs.fits")["job"][0] == "%27=absent"
+    assert os.listdir(tmp_path / "out" / "jobs") == ["3"]
+
+
+def test_only_what_changed_is_done_again(toy, template):
+    out, two = template.parent / "out", {"lmax": [40, 50]}
+    first = batch(template, two)
+    assert batch(template).meta["reused"] == 2
+    os.utime(template.parent / "a.fits")
+    template.write_text(template.read_text() + "\n# a remark\n[run]\nthreads = 3\n")
+    assert batch(template).meta["reused"] == 3
+
+    (out / "jobs/lmax-40/maps/cmb.fits").unlink()
+    assert batch(template).meta["reused"] == 2
+    assert (out / "jobs/lmax-40/maps/cmb.fits").is_file()
+
+    before = (template.parent / "a.fits").stat()
+    toy.write(template.parent / "a.fits", toy.maps[0] + toy.noise[0])
+    os.utime(template.parent / "a.fits", ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert (template.parent / "a.fits").stat().st_size == before.st_size
+    changed = batch(template, two)
+    assert changed.meta["reused"] == 0
+    assert changed["T_mismatch"][0] != first["T_mismatch"][0]
+
+    template.write_text(template.read_text().replace('"unbiased"', '"wiener"'))
+    assert batch(template, two).meta["reused"] == 0
+    mdmc.run(toy.config(), out / "jobs/lmax-40", report=False, overwrite=True)
+    assert batch(template, two).meta["reused"] == 1
+    assert batch(template, two, overwrite=True).meta["reused"] == 0
+
+
+def test_a_full_disk_leaves_earlier_results_whole(template, monkeypatch):
+    out = template.parent / "out"
+    batch(template, {"lmax": [40]})
+    before = (out / "jobs/lmax-40/maps/cmb.fits").read_bytes()
+    template.write_text(template.read_text().replace('"unbiased"', '"wiener"'))
+
+    def full(*args, **kwargs):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(results, "write_tree", full)
+        table = batch(template, {"lmax": [40, 50]})
+    assert list(table["status"]) == ["failed", "failed"]
+    assert "No space left" in (out / "errors/lmax-50.txt").read_text()
+    assert (out / "jobs/lmax-40/maps/cmb.fits").read_bytes() == before
+    assert not (out / "jobs/lmax-50").exists()
+    assert list(batch(template, {"lmax": [40, 50]})["status"]) == ["done", "done"]
+    assert json.loads((out / "jobs/lmax-40/summary.json").read_text())["maps"]["filter"] == "wiener"
+    assert not os.listdir(out / "errors")
+
+
+def test_an_interrupt_leaves_a_true_table(template):
+    def interrupt(stage, done, total):
+        if done == 1:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        batch(template, progress=interrupt)
+    table = Table.read(template.parent / "out" / "jobs.ecsv")
+    assert list(table["status"]) == ["done", "pending", "pending"]
+
+
+def test_a_second_batch_on_one_folder_is_refused(template):
+    with locked(template.parent / "out"), pytest.raises(mdmc.InputError, match="Another run"):
+        batch(template)
+
+
+def test_a_table_of_the_users_own_is_never_replaced(template):
+    write_table(template.parent / "jobs.ecsv", make_table([{"lmax": 40}]))
+    with pytest.raises(mdmc.InputError, match="would be replaced"):
+        mdmc.batch(template, template.parent, values=template.parent / "jobs.ecsv")
+
+
+def test_a_threaded_executor_keeps_each_warning_with_its_job(template):
+    values = {"lmax": [40, 90, 50]}
+    serial = batch(template, values)
+    assert "pixels distort" in serial["message"][1]
+    with ThreadPoolExecutor(3) as threads:
+        threaded = batch(template, values, executor=threads, workers=None, overwrite=True)
+    assert list(threaded["message"]) == list(serial["message"])
+    after_shutdown = batch(template, values, executor=threads, overwrite=True)
+    assert set(after_shutdown["status"]) == {"failed"}
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"seed": [1]}, "gives it no value"),
+        ({"lmax": [40], "seed": [1, 2]}, "is the same for the values"),
+        ([{"lmax": 40, "job": "x"}, {"lmax": 50, "job": "X"}], "Two jobs are named"),
+        ([{"lmax": 40, "status": 1}], "its own column 'status'"),
+        ({"lmax": []}, "no jobs"),
+    ],
+)
+def test_values_that_miss_the_template_are_refused_before_any_work(template, values, message):
+    with pytest.raises(mdmc.InputError, match=message):
+        batch(template, values)
+    assert not (template.parent / "out").exists()
+
+
+def test_jobs_are_named_by_where_their_paths_differ(tmp_path):
+    configs = [tmp_path / "north/sky.toml", tmp_path / "south/sky.toml"]
+    assert list(mdmc.batch(configs, tmp_path / "out")["job"]) == ["north", "south"]
+
+
+@pytest.mark.parametrize(
+    "text", ["job,n\nx y,030\n", "\ufeffjob;n\r\nx y;030\r\n;\r\n", '# by hand\njob n\n"x y" 030\n']
+)
+def test_tables_of_values_are_read_as_spreadsheets_and_people_write_them(tmp_path, text):
+    (tmp_path / "values.csv").write_text(text, encoding="utf-8")
+    assert combined_rows(tmp_path / "values.csv", ["dim=1,auto"]) == [
+        {"job": "x y_dim-1", "n": "030", "dim": "1"},
+        {"job": "x y_dim-auto", "n": "030", "dim": "auto"},
+    ]
+
+
+@pytest.mark.parametrize("name", ["table.ecsv", "table.fits"])
+def test_written_tables_are_read_back_and_hold_no_formula(tmp_path, name):
+    write_table(tmp_path / name, make_table([{"job": "=cmd()\nx", "x": -1.5}]))
+    [row] = read_rows(tmp_path / name)
+    assert row["x"] == -1.5
+    assert row["job"].endswith("=cmd() x")
+    assert not row["job"].startswith("=")
+
+
+@pytest.mark.parametrize("text", ["seed", "seed=", "=1", "seed=5..1", "seed=1,,2"])
+def test_a_malformed_variation_is_refused(text):
+    with pytest.raises(mdmc.InputError, match="not understood"):
+        parse_variation(text)
+
+
+@given(st.integers(0, 10**6), st.text())
+def test_a_value_is_put_in_once_and_as_it_is(number, text):
+    template = {"a": ["{n}", "x{n:07d}", "/{t}/{n}"]}
+    expected = {"a": [number, f"x{number:07d}", f"/{text}/{number}"]}
+    assert fill(template, {"n": str(number), "t": text}) == expected
+    assert fill(template, {"n": number, "t": text}) == expected

@@ -1,0 +1,99 @@
+import warnings
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import mdmc_sphere as mdmc
+from mdmc_sphere.simulation.studies.statistics import summarise
+from mdmc_sphere.simulation.studies.study import Study, fit_study
+
+
+@pytest.fixture(scope="module")
+def folder(toy, tmp_path_factory):
+    out = tmp_path_factory.mktemp("fitted")
+    with warnings.catch_warnings(action="ignore"):
+        mdmc.run(toy.config(), out, report=False)
+    return out
+
+
+def study(source, out=None, **options):
+    return mdmc.montecarlo(source, out, workers=0, **options)
+
+
+def assert_equal(table, other):
+    assert table.colnames == other.colnames
+    for name in table.colnames:
+        np.testing.assert_array_equal(table[name], other[name])
+
+
+def test_a_fitted_model_is_recovered_within_honest_errors(folder):
+    table = study(folder, draws=60)
+    cmb = table[(table["component"] == "cmb") & (table["quantity"] == "spectrum")]
+    np.testing.assert_allclose(cmb["truth"], mdmc.load_result(folder).fits["T"].spectrum["cmb"])
+    assert table.meta["used"] == 60
+    assert np.abs(table["bias_over_scatter"]).max() < 4 / np.sqrt(60)
+    assert np.median(table["scatter_over_predicted"]) == pytest.approx(1, abs=0.1)
+
+
+def test_the_table_is_that_of_the_draws_made_one_by_one(folder, tmp_path):
+    result = mdmc.load_result(folder)
+    direct = fit_study(result.fits, result.models, seed=4)
+    rows = summarise(map(direct.draw, range(4))).rows(direct.channels)
+    study(result, tmp_path, draws=4, seed=4, format="fits")
+    stored = Table.read(tmp_path / "montecarlo.fits")
+    np.testing.assert_allclose(stored["scatter"], [row["scatter"] for row in rows], rtol=1e-6)
+
+
+def test_a_study_is_extended_mended_and_never_mixed_with_another(folder, tmp_path):
+    study(folder, tmp_path, draws=4)
+    [damaged] = tmp_path.glob("draws/draws-000001-*")
+    damaged.write_bytes(damaged.read_bytes()[:3000])
+    with warnings.catch_warnings(action="ignore"):
+        longer = study(folder, tmp_path, draws=6)
+    assert longer.meta["reused"] == 3
+    assert_equal(longer, study(folder, draws=6))
+    assert_equal(study(folder, tmp_path, draws=3), study(folder, draws=3))
+    for change in ({"seed": 1}, {"model": mdmc.Model.blind(2)}, {"solver": "quadratic"}):
+        with pytest.raises(mdmc.InputError, match="holds a study of another"):
+            study(folder, tmp_path, draws=3, **change)
+    replaced = study(folder, tmp_path, draws=3, seed=1, overwrite=True)
+    assert_equal(replaced, study(folder, draws=3, seed=1))
+
+
+def test_a_draw_that_raises_is_counted_and_tried_again(folder, tmp_path, monkeypatch):
+    draw = Study.draw
+    with monkeypatch.context() as patch:
+        patch.setattr(Study, "draw", lambda self, k, **kw: draw(self, k) if k != 1 else 1 / 0)
+        table = study(folder, tmp_path, draws=3)
+    assert table.meta["used"] == 2
+    assert Table.read(tmp_path / "montecarlo.ecsv").meta["failed"] == {
+        1: "ZeroDivisionError: division by zero"
+    }
+    assert_equal(study(folder, tmp_path, draws=3), study(folder, draws=3))
+
+
+def test_each_field_is_labelled_with_its_own_channels(toy):
+    config = toy.config(fields="TEB")
+    config["channel"][0]["fields"] = "T"
+    with warnings.catch_warnings(action="ignore"):
+        table = study(mdmc.run(config), draws=2)
+    noise = table[table["quantity"] == "white_level"]
+    assert "".join(noise["channel"]) == "abcd" + "bcd" + "bcd"
+
+
+def test_a_preset_takes_the_options_of_simulate(tmp_path):
+    channels = ["100", "143", "217", "353", "857"]
+    table = study("paper", tmp_path, draws=2, channels=channels)
+    assert set(table["channel"]) == {"", *channels}
+    with pytest.raises(mdmc.InputError, match="holds a study of another"):
+        study("paper", tmp_path, draws=2, channels=channels, galaxy_seed=1)
+
+
+def test_what_is_no_study_is_refused(folder):
+    with pytest.raises(mdmc.InputError, match="neither a preset"):
+        study("plank")
+    with pytest.raises(mdmc.InputError, match="`nside` is for a preset"):
+        study(folder, nside=64)
+    with pytest.raises(mdmc.InputError, match="Give `model`"):
+        study(mdmc.load_result(folder).fits["T"])

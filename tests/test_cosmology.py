@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from mdmc_sphere.cosmology import cmb_spectra
+from mdmc_sphere.errors import InputError
+from mdmc_sphere.geometry.harmonics import cross_power
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.simulation.sky.fields import Canvas, draw_cmb
+
+
+def test_spectra_match_plancks_best_fit(data):
+    (path,) = (data / "theory").glob("COM_PowerSpect*.txt")
+    ell, tt, te, ee, bb, _ = np.loadtxt(path, skiprows=1)[28:2000].T
+    ours = {key: cl[30:] * ell * (ell + 1) / (2 * np.pi) for key, cl in cmb_spectra(2001).items()}
+    np.testing.assert_allclose(ours["T"], tt, rtol=0.005)
+    np.testing.assert_allclose(ours["E"], ee, rtol=0.015)
+    np.testing.assert_allclose(ours["B"], bb, rtol=0.03)
+    assert np.max(np.abs(ours["TE"] - te) / np.sqrt(tt * ee)) < 0.005
+
+
+def test_a_caller_cannot_spoil_the_cache():
+    cmb_spectra(100)["T"][:] = 0
+    assert cmb_spectra(50)["T"][2] > 1000
+
+
+def test_a_negative_lmax_is_refused():
+    with pytest.raises(InputError, match="lmax"):
+        cmb_spectra(-1)
+
+
+def test_draws_have_the_spectra_and_the_te_correlation():
+    spectra = cmb_spectra(380)
+    modes = draw_cmb(Canvas(Sphere(128), 380, "TEB"), spectra, seed=4)
+    measured = cross_power(list(modes.values()))[2:]
+    expected = np.zeros_like(measured)
+    for k, field in enumerate("TEB"):
+        expected[:, k, k] = spectra[field][2:]
+    expected[:, 0, 1] = expected[:, 1, 0] = spectra["TE"][2:]
+    auto = np.einsum("lii->li", expected)
+    variance = (auto[:, :, None] * auto[:, None] + expected**2).T / (2 * np.arange(2, 381) + 1)
+    chi_squared = np.mean((measured - expected).T ** 2 / variance, axis=-1)
+    np.testing.assert_allclose(chi_squared, 1, atol=0.25)
