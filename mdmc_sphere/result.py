@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mdmc_sphere.arrays import Complexes, Floats
+from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.printing import as_html, as_text, describe_data
 from mdmc_sphere.geometry.base import Geometry, Map, Transform
@@ -58,7 +59,7 @@ class Result(Separation):
     weights : Map or None
         The tapered mask with which the spectra were measured.
     warnings
-        Everything that limits the result, each with a mend.
+        Everything that limits the result, each with a mend, a `code` and a `severity`.
     previews : dict of arrays
         Small images of the first twelve channels, for figures.
     read_options, headers : dict of dict
@@ -80,7 +81,7 @@ class Result(Separation):
     geometry: Geometry
     transform: Transform
     weights: Map | None
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     previews: dict[str, Floats]
     read_options: dict[str, dict[str, Any]]
     headers: dict[str, dict[str, Any]]

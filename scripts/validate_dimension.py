@@ -18,7 +18,6 @@ import healpy as hp
 import numpy as np
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting import pooling
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.fill import prepare_fill
 from mdmc_sphere.geometry.harmonics import analyse, synthesise
@@ -31,6 +30,7 @@ from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.separation import pooling
 from mdmc_sphere.separation.apply import apply_filter
 from mdmc_sphere.separation.design import make_filter
 from mdmc_sphere.simulation.simulate import simulate

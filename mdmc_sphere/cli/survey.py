@@ -70,7 +70,7 @@ def apply(
 ) -> None:
     """Apply a run's filter to other maps."""
     with terminal.plain_errors(traceback), _resources(workers, scheduler, mpi) as resources:
-        from mdmc_sphere.pipeline import applying
+        from mdmc_sphere.survey import apply as applying
         from mdmc_sphere.survey.map_sets import SET
 
         if bool(maps) == (listing is not None):

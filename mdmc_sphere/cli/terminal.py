@@ -11,15 +11,19 @@ from typing import Any, NoReturn
 
 import typer
 
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, Notice
 
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
 def warn(text: str) -> None:
-    """Print a warning."""
-    typer.echo(typer.style("warning: ", fg="yellow", bold=True) + text, file=sys.stderr)
+    """Print a warning, with its code. One that says a number is wrong stands out."""
+    is_wrong = isinstance(text, Notice) and text.severity == "wrong"
+    if isinstance(text, Notice):
+        text = f"{text} [{text.code}{': do not trust this number' * is_wrong}]"
+    label = typer.style("warning: ", fg="red" if is_wrong else "yellow", bold=True)
+    typer.echo(label + text, file=sys.stderr)
 
 
 def fail(text: str, status: int) -> NoReturn:
@@ -81,7 +85,7 @@ def _log_lines() -> Callable[[str, int, int], None]:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    warn(str(message))
+    warn(getattr(message, "notice", str(message)))
 
 
 def _explain(error: BaseException) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.printing import as_html, as_text, describe_data
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
@@ -77,7 +78,7 @@ class Fit:
     converged: bool
     solver: str
     history: Floats
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     mixing: dict[str, Floats]
     mixing_error: dict[str, Floats]
     spectrum: dict[str, Floats]

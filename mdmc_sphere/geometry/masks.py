@@ -6,13 +6,12 @@ A mask is a `Map` of weights: 1 keeps a pixel, 0 drops it, and values between we
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.distance import distance_to_mask
 from mdmc_sphere.geometry.harmonics import common_geometry
@@ -215,9 +214,8 @@ def _check_what_is_left(weights: Floats, kept: Bools, soft: Map | None, width: f
         )
     share = float(weights.sum()) / n_kept
     if soft is None and share < 0.4:
-        warnings.warn(
+        warn(
+            "wide_taper",
             f"a taper {math.degrees(width):.3g} degrees wide leaves {share:.0%} of the weight of "
             "the kept pixels: lower apodize_deg, or fill small holes in the maps",
-            DataWarning,
-            stacklevel=3,
         )

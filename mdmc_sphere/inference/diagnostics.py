@@ -1,11 +1,12 @@
 """What limits a fit, as plain sentences that end in a mend."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import combinations
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.errors import Notice, Severity
 from mdmc_sphere.fitting.derivatives import Frame
 from mdmc_sphere.fitting.detection import chance_limit, significances
 from mdmc_sphere.fitting.fit import Fit
@@ -16,38 +17,46 @@ from mdmc_sphere.fitting.solvers.restarts import calibrating_block
 from mdmc_sphere.inference.errors import Errors
 from mdmc_sphere.model.layout import Block, Layout
 
-NOT_CONVERGED = (
+_NOT_CONVERGED = Notice(
     "The fit did not converge, so its values and errors may be wrong. Simplify the model (fewer "
-    "components, a lower dim, known laws), or continue from this fit with `start`."
+    "components, a lower dim, known laws), or continue from this fit with `start`.",
+    "not_converged",
+    "wrong",
 )
 _ALIGNED = 0.99  # a squared cosine between laws; errors are then tenfold those of separate laws
 
 
-def diagnose(fit: Fit, frame: Frame, errors: Errors) -> tuple[str, ...]:
+def diagnose(fit: Fit, frame: Frame, errors: Errors) -> tuple[Notice, ...]:
     """Every warning that a fit deserves."""
-    found = [] if fit.converged else [NOT_CONVERGED]
+    found = [] if fit.converged else [_NOT_CONVERGED]
     if fit.p_value < POOR:
         worst = int(np.argmax((fit.band_mismatch - fit.band_dof) / np.sqrt(fit.band_dof + 1)))
-        found.append(
+        text = (
             f"The model fits poorly: a mismatch of {fit.mismatch:.0f} for {fit.dof} degrees of "
             f"freedom, worst in {band_names(fit.spectra, [worst])}. The errors assume a true "
             "model. Try more components, free noise, gains or a wider mask."
         )
+        found.append(Notice(text, "poor_fit", "wrong"))
     if frame.problem.rounding > 0.1:
-        found.append(
+        text = (
             "Some channels agree so closely that rounding leaves the mismatch uncertain by up to "
             f"{frame.problem.rounding:.1g}, and the errors in doubt. Give simulated maps noise."
         )
+        found.append(Notice(text, "rounding", "wrong"))
     blocks = frame.problem.layout.blocks
     faint = _undetected(frame, errors)
-    found += map(_undetected_message, faint)
-    found += _aligned_laws(frame)
-    found += _proportional_spectra(frame, errors, [b for b in blocks if b not in faint])
-    found += _ambiguous_gains(frame.problem.layout, frame.state.point.shared)
-    found += _lost_calibrator(fit, frame, errors)
-    found += _loose_gains(fit)
-    found += _undetermined(fit)
-    found += _indices_at_limits(frame)
+    seen = [block for block in blocks if block not in faint]
+    checks: list[tuple[Iterable[str], str, Severity]] = [
+        (map(_undetected_message, faint), "undetected", "advice"),
+        (_aligned_laws(frame), "aligned_laws", "wrong"),
+        (_proportional_spectra(frame, errors, seen), "proportional_spectra", "wrong"),
+        (_ambiguous_gains(frame.problem.layout, frame.state.point.shared), "far_gains", "advice"),
+        (_lost_calibrator(fit, frame, errors), "lost_calibrator", "wrong"),
+        (_loose_gains(fit), "loose_gains", "wrong"),
+        (_undetermined(fit), "undetermined", "wrong"),
+        (_indices_at_limits(frame), "index_at_limit", "wrong"),
+    ]
+    found += [Notice(text, code, severity) for texts, code, severity in checks for text in texts]
     return tuple(found)
 
 

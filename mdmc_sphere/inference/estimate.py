@@ -1,6 +1,5 @@
 """Fitting a model to spectral matrices."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
@@ -8,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mdmc_sphere.arrays import Bools
-from mdmc_sphere.errors import ConvergenceWarning, DataWarning, InputError
+from mdmc_sphere.errors import InputError, issue_warnings
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.mismatch import Problem, band_names, pose
 from mdmc_sphere.fitting.solvers.calibration import anchor
@@ -16,7 +15,6 @@ from mdmc_sphere.fitting.solvers.scoring import Descent
 from mdmc_sphere.fitting.solvers.search import search
 from mdmc_sphere.fitting.solvers.starts import complete, guess_noise
 from mdmc_sphere.fitting.solvers.warm_start import resume
-from mdmc_sphere.inference.diagnostics import NOT_CONVERGED
 from mdmc_sphere.inference.parameters import summarise
 from mdmc_sphere.model.counting import check_count
 from mdmc_sphere.model.layout import Point
@@ -80,9 +78,7 @@ def fit(
     result = fit_quietly(
         spectra, model, solver=solver, mixing_range=mixing_range, start=start, rng=rng
     )
-    for text in result.warnings:
-        category = ConvergenceWarning if text == NOT_CONVERGED else DataWarning
-        warnings.warn(text, category, stacklevel=2)
+    issue_warnings(result.warnings)
     return result
 
 

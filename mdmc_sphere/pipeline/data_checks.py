@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.pipeline.sources import Source
@@ -52,21 +51,21 @@ def warn_of_wrong_units(spectra: SpectralMatrices, channels: Sequence[Channel]) 
             factor, sense = np.sqrt(ratio.min()), "brighter"
         else:
             continue
-        warnings.warn(
+        warn(
+            "suspect_unit",
             f"Channel {channel.name!r}, read in {channel.unit}, is about "
             f"1e{max(3, 3 * round(np.log10(factor) / 3))} times {sense} than the CMB should be. "
             "Check its `unit` (K, mK or uK).",
-            DataWarning,
-            stacklevel=2,
+            severity="wrong",
         )
 
 
 def warn_of_coloured_noise(sources: Sequence[Source]) -> None:
     """Warn that white noise is no model for an image that was resampled."""
     if names := [source.channel.name for source in sources if source.resampled_from]:
-        warnings.warn(
+        warn(
+            "coloured_noise",
             f"The images of {', '.join(names)} were resampled, so their noise is no longer white. "
             'Set `noise = "free"`.',
-            DataWarning,
-            stacklevel=2,
+            severity="wrong",
         )

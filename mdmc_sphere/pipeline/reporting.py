@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import os
-import warnings
 from pathlib import Path
 
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.result import Result
@@ -41,7 +40,7 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
         message = (
             f"The report is incomplete. {text} The result is whole; `mdmc report` tries again."
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn("report_incomplete", message)
 
 
 def describe_scores(result: Result) -> str:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 from mdmc_sphere.config.loading import ConfigSource, LoadedConfig, load_config
-from mdmc_sphere.errors import ConvergenceWarning, DataWarning
+from mdmc_sphere.errors import issue_warnings
 from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.folders import SUMMARY, check_replaceable, staged_folder
 from mdmc_sphere.io.outputs.results import REPORT_FILE, RESULT_FILE, write_result
@@ -63,10 +62,7 @@ def run(
         nthreads=nthreads,
         progress=progress,
     )
-    unsettled = tuple(fit.warnings[0] for fit in result.fits.values() if not fit.converged)
-    for text in result.warnings:
-        category = ConvergenceWarning if text.endswith(unsettled) else DataWarning
-        warnings.warn(text, category, stacklevel=2)
+    issue_warnings(result.warnings)
     return result
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from mdmc_sphere._version import __version__
 from mdmc_sphere.config.loading import LoadedConfig
-from mdmc_sphere.errors import InputError, collected, raise_together, recorded_warnings
+from mdmc_sphere.errors import InputError, Notice, collected, raise_together, recorded_warnings
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.pipeline.data_checks import (
     check_distinct,
@@ -48,7 +48,7 @@ class Plan:
     inputs: Inputs
     models: dict[str, FieldModel]
     bands: Bands | None
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def plan_run(loaded: LoadedConfig) -> Plan:
@@ -140,7 +140,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         transform=replace(harmonics.transform, nthreads=None),
         weights=coverage.weights,
         warnings=tuple(
-            text if len(fits) == 1 else f"Field {field}: {text}"
+            text if len(fits) == 1 else text.prefixed(f"Field {field}: ")
             for field, fit in fits.items()
             for text in fit.warnings
         ),

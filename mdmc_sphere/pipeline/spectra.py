@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.errors import recorded_warnings, repeat_warnings
+from mdmc_sphere.errors import Notice, issue_warnings, recorded_warnings
 from mdmc_sphere.geometry.base import Modes
 from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.pipeline.footprint import Coverage
@@ -79,7 +79,7 @@ def _measure_group(
     channels = [replace(each.source.channel, bandpass=None) for each in transformed]
     modes = {field: [each.for_spectra[field] for each in transformed] for field in group}
 
-    def compute() -> tuple[dict[str, SpectralMatrices], list[str]]:
+    def compute() -> tuple[dict[str, SpectralMatrices], list[Notice]]:
         with recorded_warnings() as doubts:
             nthreads = harmonics.transform.nthreads
             found = measure_spectra(
@@ -89,5 +89,5 @@ def _measure_group(
 
     key = digest(group, [each.key for each in transformed], channels, bands)
     spectra, doubts = harmonics.cache.tree(key, compute, classes=[SpectralMatrices])
-    repeat_warnings(doubts)
+    issue_warnings(doubts)
     return spectra

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import DataWarning
+from mdmc_sphere.errors import warn
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.preview import preview
@@ -97,11 +96,11 @@ def _transform(
     sky = read_alone(source)
     coverage.check(sky)
     if for_spectra and (zeros := coverage.share_of_zeros(sky)) > _MOST_ZEROS:
-        warnings.warn(
+        warn(
+            "zero_pixels",
             f"{source.label}: {zeros:.0%} of the pixels in use are exactly 0, and count as sky. "
             "If they were not observed, mask them.",
-            DataWarning,
-            stacklevel=2,
+            severity="wrong",
         )
     content = digest(sky.values)
     image = preview(sky) if with_preview else None

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, Notice, issue_warnings
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.separation.filter import Filter, check_channels
@@ -75,13 +74,16 @@ def make_filter(
     model = smooth_model(fit, place_nodes(fit.spectra, channels, field), channels, field)
     weights, solved, mended = _blend_teams(model, wanted, kind=kind, pool=pool)
     notes = [
-        _describe_gap(model.nodes.ell, done, kind, output, wanted[output])
+        Notice(_describe_gap(model.nodes.ell, done, kind, output, wanted[output]), "filter_gap")
         for output, done in zip(wanted, solved.T, strict=True)
         if not done.all()
     ]
-    notes += [_describe_mend(output) for output, size in mended.items() if size > 1]
-    for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
+    notes += [
+        Notice(_describe_mend(output), "weights_moved")
+        for output, size in mended.items()
+        if size > 1
+    ]
+    issue_warnings(notes)
     return Filter(
         kind=kind,
         outputs=tuple(wanted),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.instrument.channel import Channel
 
 
@@ -56,7 +56,7 @@ class Filter:
     noise: Floats
     units: dict[str, str | None]
     deprojected: dict[str, tuple[str, ...]]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
     def __repr__(self) -> str:
         return (

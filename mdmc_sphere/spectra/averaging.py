@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Modes, Shells
 from mdmc_sphere.geometry.harmonics import common_geometry, pixel_window, shells
 from mdmc_sphere.instrument.channel import Channel
@@ -113,11 +112,10 @@ def make_averaging(
             raise _uncovered(bands.describe(band), channels, every.ell[part], lasts)
     for column in np.flatnonzero(~active.any(axis=0)).tolist():
         reason = why_unusable(channels[column], every.ell[parts[0]], last=lasts[column])
-        warnings.warn(
+        warn(
+            "channel_unused",
             f"{channels[column].name} covers no band of {field} whole, so it is not used: in the "
             f"first, {reason}. Use narrower bands, or leave the channel out.",
-            DataWarning,
-            stacklevel=4,
         )
     return Averaging(every, parts, share, transfer, ends, active)
 

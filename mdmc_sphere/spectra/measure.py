@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import FIELDS, Map, Modes
 from mdmc_sphere.geometry.coupling import mask_coupling
 from mdmc_sphere.geometry.harmonics import common_geometry, cross_power
@@ -194,11 +193,11 @@ def _check(
     every = [each for group in modes.values() for each in group]
     geometry = common_geometry([each.geometry for each in every])
     if is_aliased(geometry, bands.lmax) and bands.lmax <= geometry.lmax:
-        warnings.warn(
+        warn(
+            "beyond_pixels",
             f"The bands go to l = {bands.lmax}, but the pixels distort spectra above "
             f"l = {geometry.safe_lmax}. End the bands there, or distrust the last ones.",
-            DataWarning,
-            stacklevel=4,
+            severity="wrong",
         )
     if weights is None:
         return
@@ -220,12 +219,12 @@ def _check_reach(
         last = int(np.max(active * bands.edges[1:])) - 1
         wanted = coupling_reach(each.geometry, last)
         if each.lmax < min(wanted, 1.1 * last):
-            warnings.warn(
+            warn(
+                "modes_end_early",
                 f"The modes of {name} end at l = {each.lmax}, so the power that the mask brings "
                 "down from above is guessed, and the last bands that use them may be biased. "
                 f"Analyse the maps to l = {wanted}.",
-                DataWarning,
-                stacklevel=4,
+                severity="wrong",
             )
             return
 
@@ -234,11 +233,11 @@ def _check_means(power: Floats, names: Sequence[str]) -> None:
     """A patch's coupling counts on the mean being gone. `power` is that of the first shells."""
     auto = np.einsum("sii->si", power)
     if (kept := auto[0] > 0.01 * auto[1:].mean(axis=0)).any():
-        warnings.warn(
+        warn(
+            "mean_not_removed",
             f"The weighted map of {names[int(np.argmax(kept))]} still has a mean, which will leak "
             "into the bands. Put the weights on with `Weighting(weights).apply`.",
-            DataWarning,
-            stacklevel=4,
+            severity="wrong",
         )
 
 
@@ -254,11 +253,10 @@ def _warn_of_leakage(
     swamped &= n_modes[:, None] > _STEADY_MODES
     if swamped.any():
         band, channel = np.argwhere(swamped)[0]
-        warnings.warn(
+        warn(
+            "mostly_leakage",
             f"In {swamped.any(axis=1).sum()} bands of {field}, from {bands.describe(band)} in "
             f"{names[channel]}, over {_MOSTLY_LEAKED:.0%} of a channel's power has leaked through "
             "the mask. It is subtracted, but the errors there are large and rough. "
             "A wider taper (`apodize_deg`) leaks less.",
-            DataWarning,
-            stacklevel=5,
         )

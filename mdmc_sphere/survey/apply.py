@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mdmc_sphere.errors import InputError, recorded_warnings, repeat_warnings
+from mdmc_sphere.errors import InputError, Notice, issue_warnings, recorded_warnings
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.io.maps.reading import MapOptions
 from mdmc_sphere.io.outputs.applied import Applied, write_applied
@@ -83,7 +83,7 @@ def apply(
     folder = None if out is None else Path(out)
     skies = one_for_each(maps, origin.channels)
     applied = _apply(origin, skies, request, folder, overwrite, nthreads, kept)
-    repeat_warnings(applied.warnings)
+    issue_warnings(applied.warnings)
     return applied
 
 
@@ -171,7 +171,8 @@ def _apply(
                 bands=origin.bands,
             )
         if not origin.converged:
-            doubts.append("The fit behind this filter did not converge. See the run's warnings.")
+            text = "The fit behind this filter did not converge. See the run's warnings."
+            doubts.append(Notice(text, "filter_not_converged", "wrong"))
         applied = Applied(
             **vars(separation),
             filters=filters,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.harmonics import analyse, common_geometry
 from mdmc_sphere.geometry.masks import make_weights
@@ -169,11 +168,10 @@ def _bands(splits: Sequence[Split], edges: Sequence[int] | None, masked: bool) -
         if edges is None and len(held) > 2:
             del held[-1]
         else:
-            warnings.warn(
+            warn(
+                "band_at_filter_end",
                 f"The last band ends with the filter, at l = {end}, where a mask can bias it by "
                 "half its error or so. Give `edges` that end sooner, or fit to a higher l.",
-                DataWarning,
-                stacklevel=3,
             )
     return Bands(tuple(held), bands.weighting)
 

@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, warn
 
 T = TypeVar("T")
 _THREAD_VARIABLES = (
@@ -119,7 +119,7 @@ def dask_executor(address: str) -> Iterator[tuple[Executor, int]]:
         warnings.filterwarnings("ignore", "Sending large graph")
         workers = len(client.nthreads())
         if not workers:
-            warnings.warn(f"{address} has no workers yet. The jobs wait for some.", stacklevel=3)
+            warn("no_workers", f"{address} has no workers yet. The jobs wait for some.")
         yield client.get_executor(pure=False), max(workers, 1)
 
 

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdmc_sphere._version import __version__
-from mdmc_sphere.errors import InputError, recorded_warnings, repeat_warnings
+from mdmc_sphere.errors import InputError, Notice, issue_warnings, recorded_warnings
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.io.outputs.draws import TABLE_STEM, open_study, write_draws
@@ -108,7 +108,7 @@ def montecarlo(
         if folder and missing:
             remove_tables(folder, TABLE_STEM)
         failed: dict[int, str] = {}
-        doubts: dict[str, None] = {}
+        doubts: dict[Notice, None] = {}
         report("draws", len(found), draws)
         with closing(_draw_all(study, missing, resources)) as outcomes:
             for indices, outcome in outcomes:
@@ -125,7 +125,7 @@ def montecarlo(
         table = _table(study, list(found.values()), failed, reused=draws - len(missing))
         if folder:
             replace_table(folder, TABLE_STEM, format, table)
-    repeat_warnings(list(doubts)[:3])  # the draws repeat them, with other numbers
+    issue_warnings(list(doubts)[:3])  # the draws repeat them, with other numbers
     return table
 
 

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mdmc_sphere.errors import DataWarning, InputError, collected, raise_together
+from mdmc_sphere.errors import DataWarning, InputError, collected, raise_together, warn
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.healpix.sphere import Sphere
@@ -94,11 +94,10 @@ def conformed_sources(
     raise_together(problems, source="The set of maps")
     for key, names in assumed.items():
         if not as_fitted and (key != "frame" or any(result.headers[n]["frame"] for n in names)):
-            warnings.warn(
+            warn(
+                "header_assumed",
                 f"The maps of {', '.join(names)} do not give their {key}, so it is taken to be "
                 "that of the fitted maps. If it is not, state it.",
-                DataWarning,
-                stacklevel=2,
             )
     return sources
 
@@ -252,9 +251,9 @@ def _check_hints(
         )
     fwhm, own = stated["fwhm_arcmin"], channel.beam.fwhm_arcmin
     if fwhm and fwhm != before["fwhm_arcmin"] and abs(fwhm - own) > _BEAM_TOLERANCE * own:
-        warnings.warn(
+        warn(
+            "beam_differs",
             f"{path} gives its beam as {fwhm:g}', but the filter takes it to be that of channel "
             f"{channel.name!r}, {own:.4g}'. Smooth the map to that beam.",
-            DataWarning,
-            stacklevel=2,
+            severity="wrong",
         )

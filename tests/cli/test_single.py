@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
-from mdmc_sphere.pipeline import fields
+from mdmc_sphere.pipeline import fits as fields
 
 
 def command(*words):

@@ -21,7 +21,7 @@ from typer.testing import CliRunner
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
 from mdmc_sphere.io.outputs.folders import locked
-from mdmc_sphere.pipeline import batching
+from mdmc_sphere.survey import batch as batching
 from mdmc_sphere.survey.executors import LocalProcesses
 from mdmc_sphere.survey.workers import Resources
 from mdmc_sphere.threads import count_threads

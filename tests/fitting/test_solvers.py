@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mdmc_sphere import Component, ConvergenceWarning, Model, SpectralMatrices, fit
-from mdmc_sphere.fitting import bfgs, search
 from mdmc_sphere.fitting.mismatch import evaluate, pose
+from mdmc_sphere.fitting.solvers import bfgs, search
 from mdmc_sphere.fitting.solvers.em import em_steps, paper_start
 from mdmc_sphere.inference.estimate import fit_quietly
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import mdmc_sphere as mdmc
-from mdmc_sphere.pipeline import measuring, memory, transforms
+from mdmc_sphere.pipeline import memory, transforms
+from mdmc_sphere.pipeline import spectra as measuring
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
 

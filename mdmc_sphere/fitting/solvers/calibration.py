@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.detection import chance_limit
 from mdmc_sphere.fitting.gains import gains_are_far
 from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
@@ -23,9 +24,10 @@ from mdmc_sphere.model.layout import Block, Layout, Point
 _STEPS = 100
 _NEAR = 0.05  # gains this close to 1 need no rival
 _DISPLACED = 0.3  # the part of the known components that must differ between two rivals
-_HELD = (
+_HELD = Notice(
     "The data hardly tell the gains from an exchange of power between components, so the gains "
-    "were left at their starting values. Remove `calibrate`, lower dim or fix more laws."
+    "were left at their starting values. Remove `calibrate`, lower dim or fix more laws.",
+    "gains_held",
 )
 
 
@@ -111,7 +113,11 @@ def _without_spare_room(problem: Problem, mismatch: float) -> Descent | None:
         "can take over a component of known law. The gains and laws are therefore those of the "
         "smaller model. Lower dim, or remove a free component."
     )
-    return replace(descent, converged=converged and descent.converged, warnings=(warning,))
+    return replace(
+        descent,
+        converged=converged and descent.converged,
+        warnings=(Notice(warning, "spare_dimension"),),
+    )
 
 
 def _fit_within(smaller: Problem, problem: Problem, mismatch: float) -> State | None:

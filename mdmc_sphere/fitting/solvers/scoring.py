@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
+from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.derivatives import (
     Arrow,
     Frame,
@@ -34,7 +35,7 @@ class Descent:
     state: State
     history: tuple[float, ...]
     converged: bool
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
 
 def descend(

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
 
 from mdmc_sphere.arrays import Complexes, Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.geometry.patch.fourier import FourierLayout, fourier_layout, wave_vectors
 from mdmc_sphere.threads import count_threads
@@ -141,12 +140,11 @@ def _warn_if_north_turns(patch: Patch) -> None:
     from mdmc_sphere.geometry.patch.wcs import turn_of_north
 
     if (turn := math.degrees(turn_of_north(patch))) > _MAX_TURN_DEG:
-        warnings.warn(
+        warn(
+            "north_turns",
             f"north turns by {turn:.0f} degrees across the image, but Q and U are taken to refer "
             "to its direction at the centre. If they refer to each pixel's own meridian, E leaks "
             "into B: rotate them, or use HEALPix maps",
-            DataWarning,
-            stacklevel=2,
         )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry
 from mdmc_sphere.instrument.units import tidy_unit
 from mdmc_sphere.io.fits.hdus import Hdu, find_column, listed, matching, numbered, plain_name
@@ -170,7 +169,7 @@ class Request:
         mend = 'Set `frame` to "G" (Galactic), "C" (equatorial) or "E" (ecliptic).'
         if self.frame is not None:
             raise InputError(f"{self.path}: `frame` = {self.frame!r} is not known. {mend}")
-        warnings.warn(f"{self.path}: the frame {stated!r} is not known. {mend}", DataWarning, 2)
+        warn("unknown_frame", f"{self.path}: the frame {stated!r} is not known. {mend}")
         return None
 
     def choose_ordering(self, stated: object, nside: int) -> str:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.geometry.patch.wcs import directions_at, patch_from_wcs
 from mdmc_sphere.io.fits.cards import number
@@ -221,9 +221,8 @@ def _warn_of_distortion(request: Request, wcs: WCS, patch: Patch) -> None:
     change = np.abs(sides / np.array(patch.pixel_rad)[:, None] - 1).max()
     if not change < _DISTORTION:
         amount = f"by {change:.0%}" if np.isfinite(change) else "(some are off the sky)"
-        warnings.warn(
+        warn(
+            "distorted_patch",
             f"{request.path}: the corner pixels differ in size from the central one {amount}, so "
             "the multipoles of a flat patch are inexact. Cut a smaller patch, or use HEALPix.",
-            DataWarning,
-            stacklevel=2,
         )

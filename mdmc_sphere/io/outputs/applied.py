@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mdmc_sphere._version import __version__
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.geometry.base import Map, Transform
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.patch.patch import Patch
@@ -15,13 +15,13 @@ from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.io.maps.reading import read_map
 from mdmc_sphere.io.outputs.folders import SUMMARY, is_finished
 from mdmc_sphere.io.outputs.results import RESULT_FILE, TRUSTED_FILE, load_result, write_separation
-from mdmc_sphere.io.outputs.summary import write_json
+from mdmc_sphere.io.outputs.summary import summarise_warnings, write_json
 from mdmc_sphere.io.outputs.tree import read_tree, write_tree
 from mdmc_sphere.result import Result, Separation
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
 
-APPLIED_VERSION = 1
+APPLIED_VERSION = 2
 APPLIED_FILE = "applied.fits"
 _STORED_CLASSES = (Bands, Beam, Filter, Patch, Sphere, Transform)
 _STORED_FIELDS = ("beam", "pixel_window", "filters", "bands", "transform", "warnings")
@@ -42,7 +42,7 @@ class Applied(Separation):
     filters: dict[str, Filter]
     bands: Bands
     transform: Transform
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
 
 def write_applied(
@@ -60,7 +60,7 @@ def write_applied(
     write_tree(folder / APPLIED_FILE, tree, format_version=APPLIED_VERSION)
     summary = {
         "format_version": APPLIED_VERSION,
-        "warnings": applied.warnings,
+        **summarise_warnings(applied.warnings),
         "maps": {"fwhm_arcmin": applied.beam.fwhm_arcmin, "files": files},
         "provenance": {"mdmc_sphere": __version__, "inputs": inputs, "fit": origin.provenance},
     }

@@ -33,7 +33,7 @@ from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
-RESULT_VERSION = 1
+RESULT_VERSION = 2
 RESULT_FILE = "result.fits"
 REPORT_FILE = "report.html"
 TRUSTED_FILE = "masks/trusted.fits"

@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.result import Result
@@ -23,13 +24,19 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(_plain(content), indent=1, allow_nan=False) + "\n")
 
 
+def summarise_warnings(notices: Sequence[Notice]) -> dict[str, Any]:
+    """The warnings as text, and again with their codes and severities."""
+    coded = [{"code": each.code, "severity": each.severity, "text": each} for each in notices]
+    return {"warnings": notices, "notices": coded}
+
+
 def summarise_result(result: Result, files: Mapping[str, Mapping[str, str]]) -> dict[str, Any]:
     """The content of summary.json. `files` names the map and alm of each component."""
     filter = next(iter(result.filters.values()), None)
     return {
         "format_version": SUMMARY_VERSION,
         "converged": result.converged,
-        "warnings": result.warnings,
+        **summarise_warnings(result.warnings),
         "channels": [
             {
                 "name": channel.name,

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.io.atomic import atomic_path
 from mdmc_sphere.io.maps.writing import write_hdu
 
@@ -65,7 +65,8 @@ def read_tree(path: Path, *, classes: Iterable[type], format_version: int) -> An
                     f"{format_version}. Upgrade mdmc_sphere."
                 )
             outline = json.loads(units[_OUTLINE].data.tobytes())
-            return _decode(outline, [unit.data for unit in units[2:]], known)
+            tree = _decode(outline, [unit.data for unit in units[2:]], known)
+            return _with_codes(tree) if isinstance(tree, dict) else tree
     except InputError:
         raise
     except (OSError, KeyError, IndexError, TypeError, ValueError, AttributeError, Warning) as error:
@@ -83,6 +84,8 @@ def _encode(value: Any, place: str, arrays: list[tuple[str, np.ndarray]]) -> Any
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": repr(value)}
+    if isinstance(value, Notice):
+        return {"notice": [value, value.code, value.severity]}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in _REAL_KINDS:
@@ -109,6 +112,8 @@ def _decode(node: Any, arrays: list[np.ndarray | None], known: Mapping[str, type
     match node:
         case {"float": text}:
             return float(text)
+        case {"notice": parts}:
+            return Notice(*parts)
         case {"array": index, "dtype": dtype, "shape": shape}:
             stored = arrays[index]
             return np.array(() if stored is None else stored, dtype=dtype).reshape(shape)
@@ -119,5 +124,18 @@ def _decode(node: Any, arrays: list[np.ndarray | None], known: Mapping[str, type
         case {"dict": pairs}:
             return {child(key): child(item) for key, item in pairs}
         case {"class": name, "fields": fields}:
-            return known[name](**{key: child(item) for key, item in fields.items()})
+            return known[name](**_with_codes({key: child(item) for key, item in fields.items()}))
     return node
+
+
+def _with_codes(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept only the text of each warning."""
+
+    def coded(text: str) -> Notice:
+        if "The fit did not converge" in text:
+            return Notice(text, "not_converged", "wrong")
+        return text if isinstance(text, Notice) else Notice(text)
+
+    if "warnings" in fields:
+        fields["warnings"] = tuple(map(coded, fields["warnings"]))
+    return fields

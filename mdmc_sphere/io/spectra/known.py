@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.instrument.units import parse_unit, tidy_unit
 from mdmc_sphere.io.fits.hdus import plain_name
 from mdmc_sphere.io.opening import PathLike
@@ -142,11 +141,10 @@ def _check_range(table: Table, index: int, ell: Floats, lmax: int | None) -> Non
             f"Set `{table.prefix}` to a longer table, or end the bands sooner."
         )
     if ell.min() > 2:
-        warnings.warn(
+        warn(
+            "spectrum_extended",
             f"{table.path} starts at l = {ell.min():g}; C_l is held constant below. "
             "Start the bands there, or give a table from l = 2.",
-            DataWarning,
-            stacklevel=3,
         )
 
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import re
 import unicodedata
-import warnings
 from functools import partial
 from typing import cast
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.instrument.bandpass import Bandpass, Convention
 from mdmc_sphere.io.fits.hdus import Hdu
 from mdmc_sphere.io.opening import PathLike
@@ -155,10 +154,9 @@ def _convention(table: Table) -> Convention:
     match = re.search(r"(?<![A-Z])(LFI|WMAP)(?![A-Z])", words)
     if match is None or "HFI" in words:
         return "intensity"
-    warnings.warn(
+    warn(
+        "bandpass_convention_assumed",
         f"{table.path} mentions {match[1]}, so its transmission is taken to multiply brightness "
         'temperature. Set `bandpass_convention` to "rayleigh_jeans" to confirm, or to "intensity".',
-        DataWarning,
-        stacklevel=3,
     )
     return "rayleigh_jeans"

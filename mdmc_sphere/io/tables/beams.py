@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import DataWarning, InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.io.fits.hdus import Hdu, plain_name
 from mdmc_sphere.io.opening import PathLike
@@ -68,11 +67,10 @@ def read_beam(
     if kind == "bl2":
         tables = [np.sqrt(np.maximum(values, 0)) for values in tables]
     if ell.min() > 2:
-        warnings.warn(
+        warn(
+            "beam_extended",
             f"{table.path} starts at l = {ell.min():g}; the beam is held constant below. "
             "Set the channel's `lmin` to leave those multipoles out.",
-            DataWarning,
-            stacklevel=2,
         )
     temperature, e, b = (*tables, None, None)[:3]
     return Beam(temperature, table_e=e, table_b=b)
