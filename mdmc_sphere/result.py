@@ -11,7 +11,7 @@ from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.printing import as_html, as_text, describe_data
 from mdmc_sphere.geometry.base import Geometry, Map, Transform
-from mdmc_sphere.geometry.outline import describe_geometry
+from mdmc_sphere.geometry.preview import describe_geometry
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.spec import Model

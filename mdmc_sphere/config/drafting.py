@@ -11,7 +11,6 @@ import tomlkit
 
 from mdmc_sphere.errors import InputError, collected, raise_together
 from mdmc_sphere.fitting.printing import printable
-from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.instrument.units import parse_unit
 from mdmc_sphere.io.maps.description import MapInfo
 from mdmc_sphere.io.maps.reading import inspect_map
@@ -72,9 +71,8 @@ def _draft(paths: Sequence[Path], folder: Path) -> str:
         with collected(problems):
             found.append(_inspect(path))
     raise_together(problems, source="The list of maps")
-    is_flat = not isinstance(found[0][0].geometry, Sphere)
     parts = [_OPENING]
-    if is_flat:
+    if hasattr(found[0][0].geometry, "periodic"):
         parts.append("periodic = false      # true if opposite edges of the patch join\n")
     parts.append(_BANDS_AND_MASK)
     for name, path, (info, open_keys) in zip(_channel_names(paths), paths, found, strict=True):

@@ -1,1 +1,10 @@
-"""The protocols of a pixelised sky, and what is common to all skies."""
+"""Pixelised skies: transforms, masks, pixel windows and mode coupling. Each kind is a folder."""
+
+from mdmc_sphere.geometry.healpix.pixels import HealpixPixels
+from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.patch.pixels import PatchPixels
+from mdmc_sphere.geometry.pixels import register
+
+register(Sphere, HealpixPixels)
+register(Patch, PatchPixels)

@@ -84,7 +84,7 @@ class Layout(Protocol):
 
 
 class Geometry(Protocol):
-    """A pixelised sky: the HEALPix sphere or a flat patch."""
+    """A pixelised sky, as a frozen dataclass with a field `frame`. See also `Pixels`."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""How weights on the pixels couple multipoles, on either geometry."""
+"""How weights on the pixels couple multipoles, on any geometry."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.geometry.healpix.sphere import Sphere
 
 # The spectra that a mask couples only to themselves.
 Combination: TypeAlias = Literal["T", "E+B", "E-B"]
@@ -72,15 +70,3 @@ class Coupling(Protocol):
 
     def gather(self, weights: Floats, combination: Combination) -> Floats:
         """Return the transpose of M times `weights`, (N, K)."""
-
-
-def mask_coupling(
-    weights: Map, lmax: int, *, polarised: bool = False, nthreads: int | None = None
-) -> Coupling:
-    """Return the coupling that `weights` bring about among the multipoles up to `lmax`."""
-    from mdmc_sphere.geometry.healpix.coupling import sphere_coupling
-    from mdmc_sphere.geometry.patch.coupling import patch_coupling
-
-    if isinstance(weights.geometry, Sphere):
-        return sphere_coupling(weights, lmax, nthreads)
-    return patch_coupling(weights, lmax, nthreads, polarised=polarised)

@@ -10,16 +10,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.grids import Grid, HealpixGrid, TorusGrid
-from mdmc_sphere.geometry.healpix.rings import distinct, nside_of
-from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.grids import Grid, distinct
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.weighting import writable
 from mdmc_sphere.threads import CHUNK, slices
 
@@ -103,22 +102,9 @@ def prepare_fill(mask: Map) -> Fill:
     geometry, kept = mask.geometry, mask.values > 0
     if mask.fields != "T" or not kept.any():
         raise InputError("a fill needs one mask that keeps some pixels: it must be 1 on them")
-    grid: Grid
-    if isinstance(geometry, Patch):
-        geometry = geometry if geometry.periodic else _with_border(geometry)
-        kept, grid = _pad(kept, geometry.shape), TorusGrid(*geometry.shape)
-    else:
-        grid = HealpixGrid(nside_of(kept.size))
+    geometry, grid = pixels_of(geometry).graph()
+    kept = kept if kept.shape == geometry.shape else _pad(kept, geometry.shape)
     return Fill(mask.geometry, geometry, tuple(_make_levels(grid, kept.ravel())))
-
-
-def _with_border(patch: Patch) -> Patch:
-    """A periodic patch that continues `patch` past its last row and column, with the same WCS."""
-    from ducc0.fft import good_size
-
-    rows, columns = (good_size(size + max(size // 4, 64), True) for size in patch.shape)
-    # The border is not on the sky, so the world coordinates stay with the image alone.
-    return replace(patch, shape=(rows, columns), periodic=True, wcs=None)
 
 
 def _pad(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

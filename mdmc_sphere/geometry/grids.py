@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Ints
-from mdmc_sphere.geometry.healpix import rings
 
 
 class Grid(Protocol):
@@ -30,32 +29,6 @@ class Grid(Protocol):
 
 
 @dataclass(frozen=True)
-class HealpixGrid:
-    """The pixels of a sphere, in RING order."""
-
-    nside: int
-
-    @property
-    def size(self) -> int:
-        return 12 * self.nside**2
-
-    def neighbours(self, pixels: Ints) -> Ints:
-        return rings.neighbours(pixels, self.nside)
-
-    def edge(self, kept: Bools) -> Ints:
-        return rings.edge_pixels(kept, self.nside)
-
-    def coarsen(self) -> tuple[Grid, Ints]:
-        if self.nside == 1:
-            return TorusGrid(1, 1), np.zeros(12, int)
-        coarse = HealpixGrid(self.nside // 2)
-        if self.nside % 2:
-            return coarse, rings.containing(np.arange(self.size), self.nside, coarse.nside)
-        numbers = np.arange(coarse.size, dtype=rings.index_type(coarse.size))
-        return coarse, rings.double(numbers, coarse.nside)
-
-
-@dataclass(frozen=True)
 class TorusGrid:
     """The pixels of an image whose opposite edges join, row by row."""
 
@@ -70,7 +43,7 @@ class TorusGrid:
         row, column = np.divmod(pixels, self.columns)
         across = [row * self.columns + (column + step) % self.columns for step in (-1, 1)]
         along = [(row + step) % self.rows * self.columns + column for step in (-1, 1)]
-        return np.array(across + along, rings.index_type(self.size))
+        return np.array(across + along, index_type(self.size))
 
     def edge(self, kept: Bools) -> Ints:
         image = kept.reshape(self.rows, self.columns)
@@ -79,6 +52,17 @@ class TorusGrid:
 
     def coarsen(self) -> tuple[Grid, Ints]:
         coarse = TorusGrid(math.ceil(self.rows / 2), math.ceil(self.columns / 2))
-        dtype = rings.index_type(self.size)
+        dtype = index_type(self.size)
         row, column = (np.arange(n, dtype=dtype) // 2 for n in (self.rows, self.columns))
         return coarse, (row[:, None] * coarse.columns + column).ravel()
+
+
+def index_type(size: int) -> type[np.signedinteger[Any]]:
+    """Return the smallest usual integer type that can index `size` pixels."""
+    return np.int32 if size < 2**31 else np.int64
+
+
+def distinct(pixels: Ints) -> Ints:
+    """Return the sorted distinct values; `numpy.unique` hashes, which is far slower here."""
+    pixels = np.sort(pixels, axis=None)
+    return pixels[np.diff(pixels, prepend=-1) > 0]

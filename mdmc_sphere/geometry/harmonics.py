@@ -1,10 +1,11 @@
-"""From maps to modes and back, and the sums and products of modes, on either geometry."""
+"""From maps to modes and back, and the sums and products of modes, on any geometry."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +14,7 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Shells, Transform
 from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.patch.wcs import same_grid
+from mdmc_sphere.geometry.pixels import common_frame, pixels_of
 from mdmc_sphere.threads import count_threads
 
 OfMultipole = Callable[[Floats], ArrayLike]
@@ -161,7 +161,7 @@ def cross_power(modes: Sequence[Modes], *, nthreads: int | None = None) -> Float
     """
     geometry = common_geometry([each.geometry for each in modes])
     layout = geometry.layout(max(each.lmax for each in modes))
-    aligned = [_aligned(each, geometry) for each in modes]
+    aligned = [pixels_of(geometry).adopt(each) for each in modes]
     power = layout.sum_products(aligned, count_threads(nthreads))
     power /= layout.shells.count[:, None, None]
     return power
@@ -194,7 +194,7 @@ def combine_many(
     totals: list[Modes] = []
     for term, function in terms:
         common_geometry([geometry, term.geometry], ["the output", "a channel"])
-        term = _aligned(term, geometry)
+        term = pixels_of(geometry).adopt(term)
         ell = shells(geometry, min(lmax, term.lmax)).ell
         factors = np.atleast_2d(np.asarray(function(ell), float)) * np.ones_like(ell)
         if not np.isfinite(factors).all():
@@ -226,24 +226,12 @@ def draw_modes(
     layout = geometry.layout(lmax)
     ell = layout.shells.ell
     power = np.asarray(cl(ell), float) * np.ones_like(ell)
-    if field != "T" and isinstance(geometry, Sphere):
+    if field != "T" and pixels_of(geometry).spherical:
         power[:2] = 0
     if not np.all(np.isfinite(power) & (power >= 0)):
         raise InputError("a spectrum to draw from must be finite and not negative, also at l = 0")
     values = layout.draw(np.sqrt(power), np.random.default_rng(rng))
     return Modes(values, geometry, lmax, False, field)
-
-
-def _aligned(modes: Modes, geometry: Geometry) -> Modes:
-    """Put a patch's modes in the order of `geometry`, if rounding made its pixel size differ."""
-    own = modes.geometry
-    if not (isinstance(own, Patch) and isinstance(geometry, Patch)):
-        return modes
-    if own.pixel_rad == geometry.pixel_rad:
-        return modes
-    plane = np.zeros(own.shape[0] * (own.shape[1] // 2 + 1), modes.values.dtype)
-    plane[own.layout(modes.lmax).index] = modes.values
-    return replace(modes, values=plane[geometry.layout(modes.lmax).index], geometry=geometry)
 
 
 def common_geometry(geometries: Sequence[Geometry], names: Sequence[str] | None = None) -> Geometry:
@@ -255,22 +243,17 @@ def common_geometry(geometries: Sequence[Geometry], names: Sequence[str] | None 
         raise InputError("there are no maps: give at least one channel")
     labels = names or [f"map {number + 1}" for number in range(len(geometries))]
     named = list(zip(labels, geometries, strict=True))
-    frames = {each.frame: name for name, each in reversed(named) if each.frame is not None}
-    if len(frames) > 1:
-        found = ", ".join(f"{name} is in {frame}" for frame, name in frames.items())
-        raise InputError(f"the maps are in different frames ({found}): rotate them into one")
-    first_name, first = named[0]
-    for name, other in named[1:]:
-        if type(other) is not type(first):
+    frame, first = common_frame(named), pixels_of(geometries[0])
+    for name, other in named:
+        if first.shares_modes(other):
+            continue
+        if type(other) is type(first.geometry):
             raise InputError(
-                f"{first_name} and {name} are a HEALPix map and a flat image: "
-                "project them onto one geometry"
+                f"{labels[0]} and {name} are images on different grids: regrid them onto one"
             )
-        if isinstance(first, Patch) and isinstance(other, Patch) and not same_grid(first, other):
-            raise InputError(
-                f"{first_name} and {name} are images on different grids: regrid them onto one"
-            )
-    finest = max(geometries, key=lambda each: each.lmax)
-    if finest.frame is None and frames and isinstance(finest, Sphere | Patch):
-        return replace(finest, frame=next(iter(frames)))
-    return finest
+        raise InputError(
+            f"{labels[0]} and {name} are a HEALPix map and a flat image: "
+            "project them onto one geometry"
+        )
+    finest: Any = max(geometries, key=lambda each: each.lmax)
+    return finest if finest.frame == frame else replace(finest, frame=frame)

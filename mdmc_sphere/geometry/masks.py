@@ -13,17 +13,12 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.distance import distance_to_mask
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.resampling import change_nside, kept_on, resample_weights
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.threads import for_chunks
 
 # The least weight of a kept pixel, so that weights also tell which pixels are kept.
 _LEAST_WEIGHT = 1e-12
-# The part of its length that a non-periodic patch gives to the taper at each end, by default.
-_EDGE_SHARE = 1 / 8
 
 
 def observed(sky: Map) -> Map | None:
@@ -33,16 +28,9 @@ def observed(sky: Map) -> Map | None:
     return Map(np.logical_and.reduce(np.isfinite(sky.planes)).astype(np.float32), sky.geometry)
 
 
-def default_width_deg(geometry: Geometry) -> float:
-    """Return the default width of the taper around masked pixels.
-
-    On the sphere it is three pixels, and at least half a degree. On a patch it is a twentieth of
-    the shorter side, and at least four pixels if they fit in a quarter of that side.
-    """
-    if isinstance(geometry, Patch):
-        side = min(np.multiply(geometry.shape, geometry.pixel_rad))
-        return math.degrees(min(max(side / 20, 4 * max(geometry.pixel_rad)), side / 4))
-    return max(0.5, 3 * math.degrees(math.sqrt(geometry.pixel_area)))
+def kept_on(mask: Map, geometry: Geometry) -> Bools:
+    """Return the pixels of `geometry` that the mask keeps whole."""
+    return pixels_of(geometry).resample(mask.values > 0, mask.geometry)
 
 
 def taper(mask: Map, width_deg: float | None = None, *, nthreads: int | None = None) -> Map:
@@ -54,11 +42,12 @@ def taper(mask: Map, width_deg: float | None = None, *, nthreads: int | None = N
         1 keeps and 0 drops. Masked pixels stay at 0: the taper lies within the kept ones.
     width_deg
         The distance over which the weight rises from 0 to 1, as a half cosine. Under a pixel, it
-        leaves the mask as it is. By default a binary mask gets `default_width_deg`, and a weighted
+        leaves the mask as it is. By default a binary mask gets `Pixels.taper_deg`, and a weighted
         one is taken to be tapered already; a patch's edges get an eighth of its length.
 
     Examples
     --------
+    >>> from mdmc_sphere import Sphere
     >>> sphere = Sphere(16)
     >>> mask = Map(abs(sphere.directions()[2]) > 0.3, sphere)
     >>> weights = taper(mask, 10).values
@@ -105,25 +94,26 @@ def make_weights(
         soft = mask if weighted else None
         if not weighted or width_deg is not None:
             sharp.append(mask)
-    has_edges = isinstance(finest, Patch) and not finest.periodic
-    if not (sharp or soft or has_edges):
+    edges = pixels_of(finest).edges()
+    if not (sharp or soft or edges):
         return None
 
-    width = math.radians(default_width_deg(coarsest) if width_deg is None else width_deg)
+    width = math.radians(pixels_of(coarsest).taper_deg if width_deg is None else width_deg)
     kept = _kept_by_all(sharp, coarsest, finest)
     weights = _rise_from_mask(kept, finest, width, nthreads)
     if soft is not None:
         kept &= _kept_by_all([soft], coarsest, finest)
-        weights *= resample_weights(soft.values, soft.geometry, finest)
-    if isinstance(finest, Patch) and has_edges and width > 0:
-        weights *= _rise_from_edges(finest, None if width_deg is None else width)
+        weights *= pixels_of(finest).resample(soft.values, soft.geometry)
+    if edges and width > 0:
+        # A product of the two axes has no crease along the diagonals.
+        weights *= math.prod(_rise(at / (own if width_deg is None else width)) for at, own in edges)
     np.maximum(weights, _LEAST_WEIGHT, out=weights)
     weights *= kept
     if weights.min() == 1:
         return None
     _check_what_is_left(weights, kept, soft, width)
     return {
-        geometry: Map(resample_weights(weights, finest, geometry), geometry)
+        geometry: Map(pixels_of(geometry).resample(weights, finest), geometry)
         for geometry in dict.fromkeys(geometries)
     }
 
@@ -136,11 +126,10 @@ def trusted_region(mask: Map, margin_deg: float, *, nthreads: int | None = None)
     """
     geometry, margin = mask.geometry, math.radians(margin_deg)
     trusted = kept_on(mask, geometry)
-    if margin > 0:
-        trusted &= distance_to_mask(trusted, geometry, margin, nthreads) > margin
-    if isinstance(geometry, Patch) and not geometry.periodic:
-        rows, columns = _distance_to_edges(geometry)
-        trusted &= np.outer(rows > margin, columns > margin)
+    if margin > 0 and not trusted.all():
+        trusted &= pixels_of(geometry).distance(trusted, margin, nthreads) > margin
+    for distance, _ in pixels_of(geometry).edges():
+        trusted &= distance > margin
     return Map(trusted.astype(np.float32), geometry)
 
 
@@ -168,9 +157,7 @@ def _kept_by_all(masks: Sequence[Map], coarsest: Geometry, finest: Geometry) -> 
     kept = np.ones(coarsest.shape, bool)
     for mask in masks:
         kept &= kept_on(mask, coarsest)
-    if isinstance(coarsest, Sphere) and isinstance(finest, Sphere):
-        return change_nside(kept, coarsest.nside, finest.nside)
-    return kept
+    return pixels_of(finest).resample(kept, coarsest)
 
 
 def _rise(fraction: Floats) -> Floats:
@@ -178,31 +165,15 @@ def _rise(fraction: Floats) -> Floats:
 
 
 def _rise_from_mask(kept: Bools, geometry: Geometry, width: float, nthreads: int | None) -> Floats:
-    if width == 0 or not kept.any():
+    if width == 0 or kept.all() or not kept.any():
         return np.ones(kept.shape, np.float32)
-    distance = distance_to_mask(kept, geometry, width, nthreads).reshape(-1)
+    distance = pixels_of(geometry).distance(kept, width, nthreads).reshape(-1)
 
     def convert(part: slice) -> None:
         distance[part] = _rise(distance[part] / width)
 
     for_chunks(convert, distance.size, nthreads)
     return distance.reshape(kept.shape)
-
-
-def _distance_to_edges(patch: Patch) -> list[Floats]:
-    """For rows and for columns, the distance to the centre of the first pixel outside."""
-    steps = [np.arange(1.0, size + 1) for size in patch.shape]
-    return [np.minimum(n, n[::-1]) * side for n, side in zip(steps, patch.pixel_rad, strict=True)]
-
-
-def _rise_from_edges(patch: Patch, width: float | None) -> Floats:
-    # The edges cut through the largest scales, where red skies hold most of their power, so by
-    # default they get a wider taper than holes do.
-    sides = np.multiply(patch.shape, patch.pixel_rad)
-    across, along = sides * _EDGE_SHARE if width is None else (width, width)
-    rows, columns = _distance_to_edges(patch)
-    # A product of the two axes has no crease along the diagonals.
-    return np.outer(_rise(rows / across), _rise(columns / along))
 
 
 def _check_what_is_left(weights: Floats, kept: Bools, soft: Map | None, width: float) -> None:

@@ -1,14 +1,14 @@
-"""Small images of maps, for figures."""
+"""Small images of maps, and a few words on their pixels, for figures and captions."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.geometry.healpix.rings import pixelisation
-from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.arrays import Floats
+from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.pixels import pixels_of
+
+_FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
 
 def preview(sky: Map, *, width: int = 600) -> Floats:
@@ -19,26 +19,18 @@ def preview(sky: Map, *, width: int = 600) -> Floats:
 
     Examples
     --------
+    >>> from mdmc_sphere import Sphere
     >>> preview(Map(np.zeros((3, 48)), Sphere(2)), width=40).shape
     (3, 20, 40)
     """
-    if not isinstance(sky.geometry, Sphere):
-        return _block_mean(sky.values, math.ceil(max(sky.geometry.shape) / width))
-    # Averaging a few samples in each image pixel calms the noise of a much finer map.
-    samples = 2 if 4 * sky.geometry.nside > width else 1
-    pixels, inside = _mollweide(sky.geometry.nside, samples * max(width // 2, 1), samples * width)
-    return _block_mean(np.where(inside, sky.values.take(pixels, axis=-1), np.nan), samples)
+    image = pixels_of(sky.geometry).project(sky.values, width)
+    return _block_mean(image, math.ceil(max(image.shape[-2:]) / width))
 
 
-@lru_cache(maxsize=2)
-def _mollweide(nside: int, rows: int, columns: int) -> tuple[Ints, Bools]:
-    """The pixel under each point of the image, and whether the point is on the sky."""
-    y, x = ((2 * np.arange(n) + 1) / n - 1 for n in (rows, columns))
-    half_width = np.sqrt(1 - y**2)
-    theta = np.arccos(2 / np.pi * (np.arcsin(y) + y * half_width))
-    phi = -np.pi * x / half_width[:, None]
-    angles = np.stack(np.broadcast_arrays(theta[:, None], phi % (2 * np.pi)), axis=-1)
-    return pixelisation(nside).ang2pix(angles), np.abs(phi) <= np.pi
+def describe_geometry(geometry: Geometry) -> str:
+    """Return a few words that name the pixels and their frame."""
+    frame = f", {_FRAMES.get(geometry.frame, geometry.frame)}" if geometry.frame else ""
+    return pixels_of(geometry).describe() + frame
 
 
 def _block_mean(image: Floats, side: int) -> Floats:

@@ -10,7 +10,7 @@ from mdmc_sphere.config.schema import ChannelTable, Config, DetectorTable, MapFi
 from mdmc_sphere.errors import InputError, collected
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.reading import OVERRIDES, header_statements, inspect_mask, read_mask
@@ -122,5 +122,5 @@ def _half_difference(path: Path, table: ChannelTable, source: Source, config: Co
 
 def _check_mask_suits(geometry: Geometry, label: str, sources: list[Source]) -> None:
     finest = finest_geometry(sources)
-    if not (isinstance(geometry, Patch) and isinstance(finest, Patch)):  # grids may differ
+    if pixels_of(geometry).spherical or pixels_of(finest).spherical:  # images' grids may differ
         common_geometry([geometry, finest], [label, "the maps"])

@@ -12,8 +12,8 @@ import numpy as np
 from mdmc_sphere.arrays import Complexes
 from mdmc_sphere.geometry.base import Geometry, Map, Modes
 from mdmc_sphere.geometry.harmonics import synthesise
-from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import trusted_region
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
@@ -105,7 +105,7 @@ def make_maps(
 def _alms(
     components: Mapping[str, Mapping[str, Modes]], geometry: Geometry
 ) -> dict[str, dict[str, Complexes]]:
-    if not isinstance(geometry, Sphere):
+    if not pixels_of(geometry).spherical:
         return {}
     return {
         name: {field: np.asarray(each.values) for field, each in modes.items()}

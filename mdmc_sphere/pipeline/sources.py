@@ -12,7 +12,8 @@ from typing import Any
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.patch.wcs import same_grid
+from mdmc_sphere.geometry.patch.regrid import common_grid, regrid
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.reading import inspect_map, read_map
 
@@ -81,9 +82,10 @@ def on_one_sky(
     sources: Sequence[Source], *, pixel_window: bool, grid: Geometry | None = None
 ) -> list[Source]:
     """Bring flat images to one grid (by default the finest), and refuse maps that do not match."""
-    geometries = [source.geometry for source in sources]
-    if all(isinstance(geometry, Patch) for geometry in geometries):
-        sources = _on_grid(sources, grid, pixel_window)
+    images = [source.geometry for source in sources if isinstance(source.geometry, Patch)]
+    if len(images) == len(sources):
+        target = grid if isinstance(grid, Patch) else common_grid(images)
+        sources = [_on_grid(source, target, pixel_window) for source in sources]
     common_geometry([source.geometry for source in sources], [source.label for source in sources])
     return list(sources)
 
@@ -93,23 +95,16 @@ def finest_geometry(sources: Sequence[Source]) -> Geometry:
     return common_geometry([source.geometry for source in sources])
 
 
-def _on_grid(sources: Sequence[Source], grid: Geometry | None, pixel_window: bool) -> list[Source]:
-    from mdmc_sphere.geometry.patch.regrid import common_grid, regrid
-
-    target = grid if isinstance(grid, Patch) else common_grid([each.geometry for each in sources])
-
-    def moved(source: Source) -> Source:
-        own = source.geometry
-        if not isinstance(own, Patch) or same_grid(own, target):
-            return source
-        # Resampling leaves no sky past the Nyquist frequency of the image's own pixels.
-        lmax = min(own.safe_lmax, source.channel.lmax or own.safe_lmax)
-        return replace(
-            source,
-            channel=replace(source.channel, lmax=lmax),
-            geometry=target,
-            resampled_from=own,
-            read=lambda: regrid(source.read(), target, pixel_window=pixel_window),
-        )
-
-    return [moved(source) for source in sources]
+def _on_grid(source: Source, target: Patch, pixel_window: bool) -> Source:
+    own = source.geometry
+    if pixels_of(target).shares_modes(own):
+        return source
+    # Resampling leaves no sky past the Nyquist frequency of the image's own pixels.
+    lmax = min(own.safe_lmax, source.channel.lmax or own.safe_lmax)
+    return replace(
+        source,
+        channel=replace(source.channel, lmax=lmax),
+        geometry=target,
+        resampled_from=own,
+        read=lambda: regrid(source.read(), target, pixel_window=pixel_window),
+    )

@@ -17,7 +17,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.outline import sides_deg
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.report.field_view import full_name
@@ -133,7 +133,7 @@ def _panel(
     if unit in ("K_CMB", "K_RJ") and scale.high - scale.low < 0.1:
         image, unit = 1e6 * image, f"u{unit}"
         scale = replace(scale, low=1e6 * scale.low, high=1e6 * scale.high)
-    sides = sides_deg(geometry)
+    sides = pixels_of(geometry).sides_deg
     aspect = 0.5 if sides is None else sides[0] / sides[1]
     height = (_WIDTH - 2 * _MARGIN) * min(max(aspect, 0.1), 0.9)
     draw = partial(_draw, image, sides, unit, scale, kept, grey)

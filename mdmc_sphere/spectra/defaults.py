@@ -11,7 +11,7 @@ from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import FIELDS, Geometry, Map
 from mdmc_sphere.geometry.harmonics import common_geometry, shells
-from mdmc_sphere.geometry.reach import coupling_reach, unaliased_lmax
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.bands import Bands, Weighting
 from mdmc_sphere.spectra.multipole_ranges import last_multipoles, usable
@@ -66,7 +66,7 @@ def default_bands(
     spacing = 2 * np.pi / math.sqrt(fraction * geometry.pixel_area * math.prod(geometry.shape))
     all_shells = shells(geometry, geometry.lmax)
     finest_beam = min(channel.beam.fwhm_arcmin for channel in channels)
-    top = unaliased_lmax(geometry, finest_beam, polarised=fields != "T")
+    top = pixels_of(geometry).unaliased_lmax(finest_beam, polarised=fields != "T")
     alive = np.array(
         [
             _alive(channel, all_shells.ell, last=last, fields=fields, masked=masked)[: top + 1]
@@ -109,7 +109,7 @@ def default_bands(
 def analysis_lmax(bands: Bands, geometry: Geometry, weights: Map | None = None) -> int:
     """Return how far to analyse a map: with a mask, past the bands, to see what leaks down."""
     last = min(bands.lmax, geometry.lmax)
-    return last if weights is None else coupling_reach(geometry, last)
+    return last if weights is None else pixels_of(geometry).coupling_reach(last)
 
 
 def channel_lmax(
@@ -129,7 +129,7 @@ def channel_lmax(
     dead_below = np.append(0, np.cumsum(~alive))
     whole = np.flatnonzero((np.diff(dead_below[edges]) == 0) & (np.diff(edges) > 0))
     last = int(edges[whole[-1] + 1 if whole.size else 1]) - 1
-    return last if weights is None else coupling_reach(geometry, last)
+    return last if weights is None else pixels_of(geometry).coupling_reach(last)
 
 
 def _alive(channel: Channel, shell_ell: Floats, *, last: int, fields: str, masked: bool) -> Bools:

@@ -9,9 +9,9 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import FIELDS, Map, Modes
-from mdmc_sphere.geometry.coupling import mask_coupling
 from mdmc_sphere.geometry.harmonics import common_geometry, cross_power
-from mdmc_sphere.geometry.reach import coupling_reach, is_aliased
+from mdmc_sphere.geometry.pixels import pixels_of
+from mdmc_sphere.geometry.weighting import mask_coupling
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.averaging import Averaging, make_averaging
 from mdmc_sphere.spectra.bands import Bands
@@ -192,7 +192,7 @@ def _check(
             )
     every = [each for group in modes.values() for each in group]
     geometry = common_geometry([each.geometry for each in every])
-    if is_aliased(geometry, bands.lmax) and bands.lmax <= geometry.lmax:
+    if pixels_of(geometry).is_aliased(bands.lmax) and bands.lmax <= geometry.lmax:
         warn(
             "beyond_pixels",
             f"The bands go to l = {bands.lmax}, but the pixels distort spectra above "
@@ -217,7 +217,7 @@ def _check_reach(
     """With a mask, each channel's modes must go on past the last band that uses it."""
     for each, active, name in zip(modes, averaging.active.T, names, strict=True):
         last = int(np.max(active * bands.edges[1:])) - 1
-        wanted = coupling_reach(each.geometry, last)
+        wanted = pixels_of(each.geometry).coupling_reach(last)
         if each.lmax < min(wanted, 1.1 * last):
             warn(
                 "modes_end_early",

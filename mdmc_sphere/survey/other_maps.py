@@ -14,10 +14,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mdmc_sphere.errors import DataWarning, InputError, collected, raise_together, warn
-from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.response import conversion_factor
 from mdmc_sphere.instrument.units import tidy_unit
@@ -130,16 +129,14 @@ def _from_file(
 
 def _on_fitted_sky(source: Source, result: Result) -> Source:
     """The source on the fit's own grid, or at its own nside in the fit's frame."""
-    fitted, geometry = result.geometry, source.geometry
-    if isinstance(fitted, Patch) and isinstance(geometry, Patch):
-        try:
-            [source] = on_one_sky([source], pixel_window=result.pixel_window, grid=fitted)
-        except InputError as error:
-            raise InputError(f"{source.label}: {error}") from error
-    common_geometry([fitted, source.geometry], ["the fit", source.label])
-    target: Geometry = fitted
-    if isinstance(geometry, Sphere):
-        target = replace(geometry, frame=geometry.frame or fitted.frame)
+    fitted = result.geometry
+    geometry: Any = source.geometry
+    try:
+        [source] = on_one_sky([source], pixel_window=result.pixel_window, grid=fitted)
+    except InputError as error:
+        raise InputError(f"{source.label}: {error}") from error
+    frame = common_geometry([fitted, source.geometry], ["the fit", source.label]).frame
+    target = replace(geometry, frame=frame) if pixels_of(geometry).spherical else fitted
     return replace(source, geometry=target, read=lambda: replace(source.read(), geometry=target))
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from astropy.wcs import WCS
 
-from mdmc_sphere.geometry.patch.wcs import patch_from_wcs
+from mdmc_sphere.geometry.patch.patch import patch_from_wcs
 
 
 @pytest.fixture(scope="session")

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.geometry.coupling import mask_coupling
 from mdmc_sphere.geometry.harmonics import analyse, cross_power, shells
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import taper
 from mdmc_sphere.geometry.patch.large_scale_coupling import shrink
 from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.weighting import Weighting
+from mdmc_sphere.geometry.weighting import Weighting, mask_coupling
 
 
 def test_sphere_coupling_is_the_matrix_of_3j_symbols():

@@ -5,9 +5,8 @@ import pytest
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.masks import make_weights, observed, taper, trusted_region
+from mdmc_sphere.geometry.masks import kept_on, make_weights, observed, taper, trusted_region
 from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.resampling import kept_on
 from mdmc_sphere.geometry.weighting import Weighting
 
 

@@ -17,8 +17,7 @@ from mdmc_sphere.geometry.harmonics import (
     shells,
     synthesise,
 )
-from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.patch.wcs import patch_from_wcs, same_grid, wcs_of
+from mdmc_sphere.geometry.patch.patch import Patch, patch_from_wcs, same_grid, wcs_of
 from mdmc_sphere.geometry.preview import preview
 
 sides = st.integers(2, 24)

@@ -6,9 +6,9 @@ from astropy.wcs import WCS
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.fill import prepare_fill
+from mdmc_sphere.geometry.masks import kept_on
+from mdmc_sphere.geometry.patch.patch import patch_from_wcs, turn_of_north
 from mdmc_sphere.geometry.patch.regrid import common_grid, regrid
-from mdmc_sphere.geometry.patch.wcs import patch_from_wcs, turn_of_north
-from mdmc_sphere.geometry.resampling import kept_on
 
 
 def observe(patch, *, average):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
+from mdmc_sphere.geometry.grids import distinct, index_type
 from mdmc_sphere.threads import CHUNK, slices
 
 
@@ -93,6 +94,24 @@ def double(values: NDArray[Any], nside: int) -> NDArray[Any]:
     return fine
 
 
+def change_nside(values: np.ndarray, nside: int, target: int) -> np.ndarray:
+    """Copy pixels to finer ones, or reduce them to coarser: flags by "all", weights by mean."""
+    flags = values.dtype == bool
+    while target % (2 * nside) == 0:
+        values, nside = double(values, nside), 2 * nside
+    while nside % (2 * target) == 0:
+        values = halve(values, nside, np.logical_and if flags else np.add)
+        values, nside = values if flags else values / 4, nside // 2
+    if nside == target:
+        return values
+    # The pixels of the two grids do not nest, so each is placed by its centre.
+    size = 12 * target**2
+    at_centres = values[containing(np.arange(size), target, nside)]
+    dropped = containing(np.flatnonzero(values == 0), nside, target)
+    at_centres[dropped] = 0
+    return at_centres
+
+
 def nested_numbers(nside: int) -> Ints:
     """Return the NESTED number of every RING pixel."""
     dtype = index_type(12 * nside**2)
@@ -137,11 +156,6 @@ def neighbours(pixels: Ints, nside: int) -> Ints:
     return found
 
 
-def index_type(size: int) -> type[np.signedinteger[Any]]:
-    """Return the smallest usual integer type that can index `size` pixels."""
-    return np.int32 if size < 2**31 else np.int64
-
-
 def edge_pixels(kept: Bools, nside: int) -> Ints:
     """Return the masked pixels that share a side with a kept one, in order.
 
@@ -171,12 +185,6 @@ def edge_pixels(kept: Bools, nside: int) -> Ints:
     pixels = distinct(np.concatenate(candidates))
     pixels = pixels[~kept[pixels]]
     return pixels[kept[neighbours(pixels, nside)].any(axis=0)]
-
-
-def distinct(pixels: Ints) -> Ints:
-    """Return the sorted distinct values; `numpy.unique` hashes, which is far slower here."""
-    pixels = np.sort(pixels, axis=None)
-    return pixels[np.diff(pixels, prepend=-1) > 0]
 
 
 def _ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:

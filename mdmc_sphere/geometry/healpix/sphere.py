@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.geometry.healpix import sht
-from mdmc_sphere.geometry.healpix.alm import AlmLayout
+from mdmc_sphere.geometry.healpix.pixel_window import healpix_window
 from mdmc_sphere.geometry.healpix.rings import nested_numbers, nside_of, pixelisation
+from mdmc_sphere.geometry.spherical.alm import AlmLayout
 from mdmc_sphere.threads import for_chunks
 
 
@@ -73,7 +74,7 @@ class Sphere:
 
     def layout(self, lmax: int) -> AlmLayout:
         """Return the arrangement of the a_lm up to `lmax`."""
-        return AlmLayout(self.nside, lmax)
+        return AlmLayout(lmax, partial(healpix_window, self.nside))
 
     def to_modes(self, maps: Floats, lmax: int, transform: Transform) -> Complexes:
         """Turn T, (1, npix), or Q and U, (2, npix), into T or E and B a_lm."""

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.coupling import LEAST_OVERLAP, Combination, Footprint
 from mdmc_sphere.geometry.patch.large_scale_coupling import deposit, shrink, with_large_scales
 from mdmc_sphere.geometry.patch.patch import Patch
@@ -52,29 +51,26 @@ class PatchCoupling:
 
 
 def patch_coupling(
-    weights: Map, lmax: int, nthreads: int | None, *, polarised: bool
+    patch: Patch, weights: Floats, lmax: int, nthreads: int | None, *, polarised: bool
 ) -> PatchCoupling:
     """Prepare the coupling of weights on a patch."""
     from scipy.special import j0
 
-    patch = weights.geometry
-    if not isinstance(patch, Patch):
-        raise TypeError(f"{patch} is not a flat patch")
     sides = np.multiply(patch.shape, patch.pixel_rad)
     fundamental = 2 * np.pi / sides.max()
     ell = _nodes(fundamental, 1.1 * lmax + 2 * fundamental)
-    rings, power = _ring_power(weights.values, patch, _nodes(fundamental, patch.lmax), nthreads)
+    rings, power = _ring_power(weights, patch, _nodes(fundamental, patch.lmax), nthreads)
     scalar, rotated = _matrices(ell, rings, power)
-    scalar = with_large_scales(scalar, ell, weights.values, patch, spin=False)
+    scalar = with_large_scales(scalar, ell, weights, patch, spin=False)
     matrices: dict[Combination, Floats] = {"T": scalar, "E+B": scalar}
     if polarised:
-        matrices["E-B"] = with_large_scales(rotated, ell, weights.values, patch, spin=True)
+        matrices["E-B"] = with_large_scales(rotated, ell, weights, patch, spin=True)
 
     separation = np.linspace(0, sides.max(), 200)[1:]
     apart = separation[j0(np.outer(separation, rings)) @ power < LEAST_OVERLAP]
     resolution = max(2 * np.pi / apart[0] if apart.size else 0, 1.5 * fundamental)
-    mean_square = float(np.square(weights.values).mean(dtype=float))
-    footprint = _footprint(weights.values, patch, step=fundamental / 4)
+    mean_square = float(np.square(weights).mean(dtype=float))
+    footprint = _footprint(weights, patch, step=fundamental / 4)
     return PatchCoupling(ell, mean_square, resolution, footprint, matrices, fundamental / 2)
 
 

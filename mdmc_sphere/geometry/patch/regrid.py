@@ -18,8 +18,7 @@ from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.fill import prepare_fill
-from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.patch.wcs import same_grid, wcs_of
+from mdmc_sphere.geometry.patch.patch import Patch, same_grid, wcs_of
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -65,7 +64,7 @@ def regrid(sky: Map, patch: Patch, *, pixel_window: bool = True) -> Map:
     stretch = _stretch(source, patch)
     fine_wcs = _refined(wcs_of(source))
     planes = [
-        _reproject(_refine(plane, stretch, pixel_window), fine_wcs, patch, "bicubic")
+        _interpolate(_refine(plane, stretch, pixel_window), fine_wcs, patch, order=3)
         for plane in fill.apply(sky).planes
     ]
     return Map(np.where(kept, planes, np.nan).astype(sky.values.dtype), patch, sky.unit)
@@ -84,7 +83,7 @@ def regrid_kept(kept: Bools, source: Patch, target: Patch) -> Bools:
 
 def regrid_weights(weights: Floats, source: Patch, target: Patch) -> Floats:
     """Interpolate weights linearly onto `target`, with 0 outside `source`."""
-    values = _reproject(weights, wcs_of(source), target, "bilinear")
+    values = _interpolate(weights, wcs_of(source), target, order=1)
     return np.nan_to_num(values).astype(weights.dtype)
 
 
@@ -153,9 +152,14 @@ def _refined(wcs: WCS) -> WCS:
     return fine
 
 
-def _reproject(image: Floats, wcs: WCS, target: Patch, order: str) -> Floats:
-    from reproject import reproject_interp
+def _interpolate(image: Floats, wcs: WCS, target: Patch, *, order: int) -> Floats:
+    """Interpolate an image by splines at the centres of `target`'s pixels, with NaN outside it."""
+    from astropy.wcs.utils import pixel_to_pixel
+    from scipy.ndimage import map_coordinates
 
-    return reproject_interp(
-        (image, wcs), wcs_of(target), shape_out=target.shape, order=order, return_footprint=False
-    )
+    y, x = np.indices(target.shape, dtype=float)
+    places = np.array(pixel_to_pixel(wcs_of(target), wcs, x, y))[::-1]
+    last = np.reshape(image.shape, (2, 1, 1)) - 1
+    inside = (np.abs(places - last / 2) <= last / 2 + 0.5).all(axis=0)
+    places = np.clip(np.nan_to_num(places), 0, last)
+    return np.where(inside, map_coordinates(image, places, float, order, mode="mirror"), np.nan)

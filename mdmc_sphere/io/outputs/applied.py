@@ -9,8 +9,7 @@ from pathlib import Path
 from mdmc_sphere._version import __version__
 from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.geometry.base import Map, Transform
-from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.pixels import GEOMETRIES
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.io.maps.reading import read_map
 from mdmc_sphere.io.outputs.folders import SUMMARY, is_finished
@@ -23,7 +22,7 @@ from mdmc_sphere.spectra.bands import Bands
 
 APPLIED_VERSION = 2
 APPLIED_FILE = "applied.fits"
-_STORED_CLASSES = (Bands, Beam, Filter, Patch, Sphere, Transform)
+_STORED_CLASSES = (Bands, Beam, Filter, Transform)
 _STORED_FIELDS = ("beam", "pixel_window", "filters", "bands", "transform", "warnings")
 
 
@@ -74,7 +73,11 @@ def load_separated(folder: Path) -> Result | Applied:
     if not (is_finished(folder) and (folder / APPLIED_FILE).is_file()):
         cause = "holds no finished maps" if folder.is_dir() else "is not a folder"
         raise InputError(f"{folder} {cause}. Give one that `mdmc apply` or `mdmc run` wrote.")
-    tree = read_tree(folder / APPLIED_FILE, classes=_STORED_CLASSES, format_version=APPLIED_VERSION)
+    tree = read_tree(
+        folder / APPLIED_FILE,
+        classes=(*_STORED_CLASSES, *GEOMETRIES),
+        format_version=APPLIED_VERSION,
+    )
     geometry = tree.pop("geometry")
 
     def read(file: str, fields: str = "T", unit: str | None = None) -> Map:

@@ -14,8 +14,7 @@ from mdmc_sphere.arrays import Complexes
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Geometry, Map, Modes, Transform
-from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.pixels import GEOMETRIES
 from mdmc_sphere.inference.dimension import Candidate, DimensionChoice
 from mdmc_sphere.instrument.bandpass import Bandpass
 from mdmc_sphere.instrument.beam import Beam
@@ -41,7 +40,7 @@ _MASK_FILES = {"weights": "masks/weights.fits", "trusted": TRUSTED_FILE}
 
 # The names of these classes, and of their fields, are part of the format.
 _STORED_CLASSES = (
-    *(Bandpass, Beam, Channel, Patch, Sphere, Transform, Bands, SpectralMatrices),
+    *(Bandpass, Beam, Channel, Transform, Bands, SpectralMatrices),
     *(EmissionLaw, Component, Model, Fit, Candidate, DimensionChoice, Filter),
 )
 _IN_OWN_FILES = ("maps", "alms", *_MASK_FILES)
@@ -109,7 +108,9 @@ def load_result(folder: str | os.PathLike[str], *, maps: bool = True) -> Result:
     if not is_finished(folder) or not (folder / RESULT_FILE).is_file():
         cause = "holds no finished run" if folder.is_dir() else "is not a folder"
         raise InputError(f"{folder} {cause}. Give the folder that `mdmc run` wrote.")
-    tree = read_tree(folder / RESULT_FILE, classes=_STORED_CLASSES, format_version=RESULT_VERSION)
+    tree = read_tree(
+        folder / RESULT_FILE, classes=(*_STORED_CLASSES, *GEOMETRIES), format_version=RESULT_VERSION
+    )
     geometry, stored, masks = tree["geometry"], tree.pop("maps"), tree.pop("masks")
     tree |= {"maps": {}, "alms": {}, **dict.fromkeys(_MASK_FILES)}
     tree |= {key: _read(folder / file, geometry, "T", None) for key, file in masks.items()}

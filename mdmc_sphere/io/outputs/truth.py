@@ -12,8 +12,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Modes
-from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.pixels import GEOMETRIES
 from mdmc_sphere.io.atomic import atomic_path
 from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.tree import read_tree, write_tree
@@ -42,7 +41,7 @@ def read_truth(folder: str | os.PathLike[str]) -> Truth:
         raise InputError(
             f"{folder} holds no {_INDEX}. Give the `truth` folder that `mdmc simulate` wrote."
         )
-    index = read_tree(folder / _INDEX, classes=(Sphere, Patch), format_version=FORMAT_VERSION)
+    index = read_tree(folder / _INDEX, classes=GEOMETRIES, format_version=FORMAT_VERSION)
     try:
         outline = Truth(**index)
     except TypeError:

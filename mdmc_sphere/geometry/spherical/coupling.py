@@ -9,15 +9,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from mdmc_sphere.arrays import Complexes, Floats
-from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.base import Geometry
 from mdmc_sphere.geometry.coupling import LEAST_OVERLAP, Combination, Footprint
-from mdmc_sphere.geometry.healpix.rings import nside_of, rings
-from mdmc_sphere.geometry.healpix.sht import CHEAP_NSIDE
-from mdmc_sphere.threads import count_threads, slices
+from mdmc_sphere.threads import slices
 
 _SPINS = {"T": (0, 0), "E+B": (2, 2), "E-B": (2, -2)}
 _PAST_THE_END = 256  # multipoles kept beyond the modes, for the power that leaks in from there
@@ -69,17 +68,27 @@ class SphereCoupling:
         return total
 
 
-def sphere_coupling(weights: Map, lmax: int, nthreads: int | None) -> SphereCoupling:
-    """Prepare the coupling of HEALPix weights."""
+class Rings(Protocol):
+    """What the coupling needs of `SphericalPixels`."""
+
+    @property
+    def geometry(self) -> Geometry: ...
+
+    def integrate(self, maps: Floats, lmax: int, *, nthreads: int) -> Complexes: ...
+
+    def mean(self, values: Floats) -> float: ...
+
+
+def sphere_coupling(pixels: Rings, weights: Floats, lmax: int, nthreads: int) -> SphereCoupling:
+    """Prepare the coupling of weights on the sphere."""
     import ducc0
 
-    nthreads = count_threads(nthreads)
-    mask_lmax = min(max(lmax, 2 * _FOOTPRINT_LMAX), weights.geometry.lmax)
+    mask_lmax = min(max(lmax, 2 * _FOOTPRINT_LMAX), pixels.geometry.lmax)
     low_lmax = min(_FOOTPRINT_LMAX, mask_lmax)
-    alm = _quadrature(weights.values, mask_lmax, nthreads)
-    square = np.square(weights.values)
-    mean_square = float(square.mean(dtype=float))
-    direct = _quadrature(square, low_lmax, nthreads)
+    [alm] = pixels.integrate(weights[None], mask_lmax, nthreads=nthreads)
+    square = np.square(weights)
+    mean_square = pixels.mean(square)
+    [direct] = pixels.integrate(square[None], low_lmax, nthreads=nthreads)
     edge = _squared_gradient(alm, mask_lmax, low_lmax, nthreads)
     power = _variance_by_l(alm, alm, mask_lmax) / mean_square
 
@@ -120,22 +129,6 @@ def wigner_d(cosines: Floats, lmax: int, m: int, n: int) -> Floats:
         row *= table[ell]
         row -= below / above * table[ell - 1]
     return table
-
-
-def _quadrature(values: Floats, lmax: int, nthreads: int) -> Complexes:
-    """The plain sum over pixels, which is how the weights act on a map."""
-    import ducc0
-
-    nside = nside_of(len(values))
-    alm = ducc0.sht.adjoint_synthesis(
-        map=values[None] if nside > CHEAP_NSIDE else values[None].astype(float),
-        lmax=lmax,
-        spin=0,
-        theta_interpol=nside > CHEAP_NSIDE,
-        nthreads=nthreads,
-        **rings(nside),
-    )
-    return alm[0] * (4 * np.pi / len(values))
 
 
 def _squared_gradient(alm: Complexes, lmax: int, low_lmax: int, nthreads: int) -> Complexes:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +10,6 @@ import numpy as np
 
 from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.geometry.base import Modes, Shells
-from mdmc_sphere.geometry.healpix.pixel_window import healpix_window
 from mdmc_sphere.threads import in_threads, slices
 
 # A tile of (l, m), for all channels, should stay in the cache.
@@ -22,8 +21,8 @@ _TILE_M = 256
 class AlmLayout:
     """The a_lm with 0 <= m <= l <= lmax, stored one m after another."""
 
-    nside: int
     lmax: int
+    window: Callable[..., Floats]  # of lmax, and whether it is `polarised`
 
     @property
     def size(self) -> int:
@@ -38,7 +37,7 @@ class AlmLayout:
 
     def pixel_window(self, field: str) -> Floats:
         """Return the pixel window at each l."""
-        return healpix_window(self.nside, self.lmax, polarised=field != "T")
+        return self.window(self.lmax, polarised=field != "T")
 
     def sum_products(self, modes: Sequence[Modes], nthreads: int) -> Floats:
         """Sum the products of channels over m = -l ... l, (lmax + 1, D, D)."""

@@ -1,0 +1,151 @@
+"""What masks, bands and figures need of a geometry's pixels, and the list of geometries.
+
+A `Geometry` is what users hold and files store: a description, and its transforms. All else that
+depends on its kind is in its `Pixels`, which is no part of the public interface.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+
+from mdmc_sphere.arrays import Bools, Floats
+from mdmc_sphere.errors import InputError
+from mdmc_sphere.geometry.base import Geometry, Modes
+from mdmc_sphere.geometry.coupling import Coupling
+from mdmc_sphere.geometry.grids import Grid
+
+G = TypeVar("G", bound=Geometry)
+Factor: TypeAlias = Callable[[Floats], Floats | Bools]
+# Called with a plane, whether it is intensity, and a function of the weights. In place, it takes
+# the offsets out of the plane and multiplies it by that function.
+Offsets: TypeAlias = Callable[[Floats, bool, Factor], None]
+
+
+@dataclass(frozen=True)
+class Pixels(ABC, Generic[G]):
+    """The pixels of one geometry. The defaults suit an image whose opposite edges join."""
+
+    geometry: G
+    spherical = False  # whether its modes are a_lm
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Return a few words that name the pixels."""
+
+    @property
+    def sides_deg(self) -> tuple[float, float] | None:
+        """The height and width of `project`'s image, or None if it shows the whole sphere."""
+        return None
+
+    def project(self, values: Floats, width: int) -> Floats:
+        """Return an image of each plane, bottom row first, to be shown `width` pixels across."""
+        return values
+
+    def unaliased_lmax(self, fwhm_arcmin: float, *, polarised: bool) -> int:
+        """Return the last multipole at which the pixels leave a sky with this beam as it is."""
+        return self.geometry.safe_lmax
+
+    def is_aliased(self, lmax: int) -> bool:
+        """Tell whether the pixels distort any sky before `lmax`."""
+        return lmax > self.geometry.safe_lmax
+
+    def coupling_reach(self, lmax: int) -> int:
+        """Return how far modes should go to know the power that a mask leaks down to `lmax`."""
+        return self.geometry.lmax
+
+    def shares_modes(self, other: Geometry) -> bool:
+        """Tell whether the modes of a map on `other` can be summed with those of one on these."""
+        return other == self.geometry
+
+    def adopt(self, modes: Modes) -> Modes:
+        """Return modes that these pixels share, in the order of their own."""
+        return modes
+
+    @property
+    def taper_deg(self) -> float:
+        """The default width of a taper: three pixels, and at least half a degree."""
+        return max(0.5, 3 * math.degrees(math.sqrt(self.geometry.pixel_area)))
+
+    def edges(self) -> list[tuple[Floats, float]]:
+        """For each pair of open edges, the distance of the pixels to it and its taper's width.
+
+        Both are in radians. The distances broadcast to the shape of a map.
+        """
+        return []
+
+    @abstractmethod
+    def distance(self, kept: Bools, reach: float, nthreads: int | None) -> Floats:
+        """Return the angle in radians to the centre of the nearest masked pixel, as float32.
+
+        Past `reach` it need only be larger than that. Open edges do not count.
+        """
+
+    def resample(self, values: np.ndarray, source: Geometry) -> np.ndarray:
+        """Bring weights from `source` to these pixels, or flags, which must hold in all of one."""
+        if source != self.geometry:
+            raise InputError(f"a mask on {source} does not fit maps on {self.geometry}")
+        return values
+
+    def offsets(self, weights: Floats) -> Offsets:
+        """Prepare to remove the weighted mean, or whatever else no spectrum should hold."""
+
+        def remove(plane: Floats, intensity: bool, factor: Factor) -> None:
+            plane -= weighted_sum(plane, weights) / weights.sum(dtype=float)
+            plane *= factor(weights)
+
+        return remove
+
+    @abstractmethod
+    def graph(self) -> tuple[Geometry, Grid]:
+        """Return the geometry of filled maps, which may add a border, and its pixels' graph."""
+
+    @abstractmethod
+    def coupling(
+        self, weights: Floats, lmax: int, *, polarised: bool, nthreads: int | None
+    ) -> Coupling:
+        """Return the coupling that `weights` bring about among the multipoles up to `lmax`."""
+
+
+GEOMETRIES: dict[type, type[Pixels[Any]]] = {}
+
+
+def register(geometry: type[G], pixels: type[Pixels[G]]) -> None:
+    """Make a geometry known to every stage. Stored files name it by its class and fields."""
+    GEOMETRIES[geometry] = pixels
+
+
+def pixels_of(geometry: Geometry) -> Pixels[Any]:
+    """Return the pixels of a geometry."""
+    for kind in type(geometry).__mro__:
+        if kind in GEOMETRIES:
+            return GEOMETRIES[kind](geometry)
+    known = " or ".join(kind.__name__ for kind in GEOMETRIES)
+    raise InputError(f"{geometry!r} is not a geometry: give a {known}")
+
+
+def common_frame(named: Sequence[tuple[str, Geometry]]) -> str | None:
+    """Return the one frame that the named geometries state, if any does."""
+    frames = {each.frame: name for name, each in reversed(named) if each.frame}
+    if len(frames) > 1:
+        found = ", ".join(f"{name} is in {frame}" for frame, name in frames.items())
+        raise InputError(f"the maps are in different frames ({found}): rotate them into one")
+    return next(iter(frames), None)
+
+
+def weighted_sum(plane: Floats, weights: Floats) -> Floats:
+    """Set a plane to 0 where the weights are, and return the sum of their product."""
+    np.copyto(plane, 0, where=weights == 0)
+    return check_finite(np.einsum("i,i", plane.ravel(), weights.ravel(), dtype=float))
+
+
+def check_finite(sums: Floats) -> Floats:
+    """Return weighted sums of a map, unless they show that it lacks pixels."""
+    if not np.isfinite(sums).all():
+        raise InputError("the map has missing pixels that the mask keeps: add them to the mask")
+    return sums
