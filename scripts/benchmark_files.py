@@ -17,7 +17,7 @@ import numpy as np
 
 from mdmc_sphere.geometry.base import Map, Modes
 from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.io.fits.cards import BLOCK, format_cards
+from mdmc_sphere.io.fits.hdus import EMPTY_PRIMARY, table_cards, write_hdu
 from mdmc_sphere.io.maps.reading import read_map
 from mdmc_sphere.io.maps.writing import write_alm, write_map
 
@@ -33,17 +33,13 @@ def seconds(work):
 
 def write_table(path, values, *, n_columns=1, repeat=1024, ordering="RING"):
     """A HEALPix file with the same map in every column, written without holding them all."""
-    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 4 * repeat * n_columns}
-    cards |= {"NAXIS2": len(values) // repeat, "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": n_columns}
-    for n in range(1, n_columns + 1):
-        cards |= {f"TTYPE{n}": f"MAP{n}", f"TFORM{n}": f"{repeat}E"}
+    row = np.dtype([(f"MAP{n}", "f4", (repeat,)) for n in range(n_columns)])
+    cards = table_cards(row, len(values) // repeat, [None] * n_columns)
     cards |= {"PIXTYPE": "HEALPIX", "ORDERING": ordering, "NSIDE": hp.get_nside(values)}
     with path.open("wb") as file:
-        file.write(format_cards({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
-        file.write(format_cards(cards))
-        for rows in np.array_split(values.reshape(-1, 1, repeat), 192):
-            file.write(rows.astype(">f4").repeat(n_columns, axis=1).data)
-        file.write(bytes(-file.tell() % BLOCK))
+        write_hdu(file, EMPTY_PRIMARY, ())
+        pieces = np.array_split(values.reshape(-1, 1, repeat), 192)
+        write_hdu(file, cards, (rows.astype(">f4").repeat(n_columns, axis=1) for rows in pieces))
 
 
 def main(nside, path):

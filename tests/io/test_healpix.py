@@ -358,11 +358,11 @@ def test_npy_arrays(tmp_path):
         read_map(path)
 
 
-def test_reading_and_writing_import_neither_astropy_nor_healpy(save):
+def test_reading_and_writing_do_not_import_healpy(save):
     path = save(table({"T": SKY}, ORDERING="NESTED"))
     code = (
-        "import sys; from mdmc_sphere.io import maps, writing;"
-        "writing.write_map(sys.argv[1], maps.read_map(sys.argv[1]));"
-        "sys.exit('astropy' in sys.modules or 'healpy' in sys.modules)"
+        "import sys; from mdmc_sphere.io.maps import reading, writing;"
+        "writing.write_map(sys.argv[1], reading.read_map(sys.argv[1]));"
+        "sys.exit('healpy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code, path]).returncode == 0

@@ -7,11 +7,21 @@ from hypothesis import strategies as st
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.io.atomic import atomic_path
-from mdmc_sphere.io.fits.cards import format_cards, parse_cards
+from mdmc_sphere.io.fits.cards import card_values, make_header, quietly
 from mdmc_sphere.io.names import cell_text, from_header_text, safe_name
 
 AWKWARD = st.text() | st.text("a %41'&/\n\u00e9", max_size=200)
 NUMBERS = st.booleans() | st.integers(-(2**63), 2**63) | st.floats(-1e300, 1e300)
+
+
+def format_cards(entries):
+    with quietly():
+        return make_header(entries).tostring().encode("ascii")
+
+
+def parse_cards(text):
+    with quietly():
+        return card_values(fits.Header.fromstring(text))
 
 
 @given(AWKWARD)

@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+from astropy.io import fits
+
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.io.fits.cards import BLOCK, CARD, padded, parse_cards
+from mdmc_sphere.io.fits.cards import Header, card_values, make_header, quietly
 from mdmc_sphere.io.opening import is_compressed, open_binary, truncated
+
+BLOCK = 2880
+EMPTY_PRIMARY = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
 
 _MOST_HEADER_BLOCKS = 5000
 _BEST_COMPRESSION = 1032  # deflate cannot do better
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Hdu:
     """One header and the place of its data: `n_bytes` from `offset`, after decompression."""
 
+    path: Path
     number: int
-    header: dict[str, Any]
-    text: str
+    cards: fits.Header
+    header: dict[str, Any]  # the cards' values
     offset: int
     shape: tuple[int, ...]  # slowest axis first, as NumPy has it
     n_bytes: int
@@ -42,16 +49,25 @@ class Hdu:
 
     @property
     def column_names(self) -> list[str]:
-        count = self.header.get("TFIELDS", 0)
-        numbers = range(1, min(count, 999) + 1) if isinstance(count, int) else ()
+        numbers = range(1, self.header.get("TFIELDS", 0) + 1 if self.kind != "IMAGE" else 0)
         return [str(self.header.get(f"TTYPE{number}", "")).strip() for number in numbers]
 
     def __str__(self) -> str:
         return f"{self.number} ({self.name})" if self.name else str(self.number)
 
+    @contextmanager
+    def data(self) -> Iterator[Any]:
+        """The data as astropy gives them, decompressed and scaled."""
+        named = _damage_named(self.path, self.number)
+        with open_binary(self.path) as file, named, fits.open(file, memmap=False) as opened:
+            yield opened[self.number].data
+
 
 def scan_hdus(path: Path) -> list[Hdu]:
-    """Every HDU of a FITS file. A file shorter than its headers claim is refused."""
+    """Every HDU of a FITS file. A file shorter than its headers claim is refused.
+
+    ``fits.open`` would decompress all of a gzipped map to reach the end of its one HDU.
+    """
     hdus: list[Hdu] = []
     with open_binary(path) as file:
         size = os.fstat(file.fileno()).st_size
@@ -64,12 +80,31 @@ def scan_hdus(path: Path) -> list[Hdu]:
                     raise truncated(path, end, size)
             elif end > size * _BEST_COMPRESSION:
                 raise truncated(path, end, f"only {size:,} compressed bytes")
-            elif padded(end) % 2**32 == _recorded_size(path):
+            elif (end + -end % BLOCK) % 2**32 == _recorded_size(path):
                 break  # the last HDU: no need to decompress its data to learn so
             elif (reached := file.seek(end)) < end:
                 raise truncated(path, end, reached)
-            file.seek(padded(end))
+            file.seek(end + -end % BLOCK)
     return hdus
+
+
+def write_hdu(file: BinaryIO, cards: Header, pieces: Iterable[np.ndarray]) -> None:
+    """Append a header and its data, which must be big-endian already."""
+    with quietly():
+        file.write(make_header(cards).tostring().encode("ascii"))
+    for piece in pieces:
+        file.write(piece.reshape(-1).view(np.uint8).data)
+    file.write(bytes(-file.tell() % BLOCK))
+
+
+def table_cards(row: np.dtype[Any], n_rows: int, units: Sequence[str | None]) -> dict[str, Any]:
+    """The cards that describe a binary table, whose rows are yet to be made."""
+    cards: dict[str, Any] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2}
+    cards |= {"NAXIS1": row.itemsize, "NAXIS2": n_rows, "PCOUNT": 0, "GCOUNT": 1}
+    cards["TFIELDS"] = len(units)
+    for n, (column, unit) in enumerate(zip(fits.ColDefs(np.empty(0, row)), units, strict=True), 1):
+        cards |= {f"TTYPE{n}": column.name, f"TFORM{n}": column.format, f"TUNIT{n}": unit}
+    return cards
 
 
 def find_hdus(path: Path, hdus: Sequence[Hdu], which: int | str, *, key: str) -> list[Hdu]:
@@ -118,17 +153,28 @@ def numbered(names: Sequence[str]) -> str:
     return listed([f"{i} ({name})" if name else i for i, name in enumerate(names)])
 
 
+@contextmanager
+def _damage_named(path: Path, number: int) -> Iterator[None]:
+    try:
+        with quietly():
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # astropy and each of its codecs fail in their own ways
+        raise InputError(
+            f"{path}: HDU {number} is damaged ({error}). Copy or fetch it again."
+        ) from error
+
+
 def _read_header(file: BinaryIO, path: Path, number: int) -> str | None:
-    blocks: list[bytes] = []
-    while len(blocks) < _MOST_HEADER_BLOCKS:
+    text, block = "", file.read(BLOCK)
+    if number and not block.startswith(b"XTENSION"):
+        return None  # the end, or the stray bytes that some writers leave after it
+    while len(block) == BLOCK and len(text) < _MOST_HEADER_BLOCKS * BLOCK:
+        text += re.sub(rb"[^ -~]", b" ", block).decode()
+        if re.match(r"(.{80})*?END {5}", text[-BLOCK:]):
+            return text
         block = file.read(BLOCK)
-        if number and not blocks and not block.startswith(b"XTENSION"):
-            return None  # the end, or the stray bytes that some writers leave after it
-        blocks.append(block)
-        if len(block) < BLOCK:
-            break
-        if any(block[i : i + 8] == b"END     " for i in range(0, BLOCK, CARD)):
-            return b"".join(blocks).decode("latin-1")
     raise InputError(
         f"{path} is truncated or damaged: the header of HDU {number} has no end. "
         "Copy or fetch it again."
@@ -136,21 +182,19 @@ def _read_header(file: BinaryIO, path: Path, number: int) -> str | None:
 
 
 def _describe(path: Path, number: int, text: str, offset: int) -> Hdu:
-    header = parse_cards(text)
-
-    def count(keyword: str, default: int | None = None) -> int:
-        value = header.get(keyword, default)
-        if type(value) is not int or value < 0:
-            raise InputError(f"{path} is damaged: HDU {number} has {keyword} = {value}.")
-        return value
-
-    if header.get("BITPIX") not in (8, 16, 32, 64, -32, -64):
-        raise InputError(f"{path} is damaged: HDU {number} has BITPIX = {header.get('BITPIX')}.")
-    shape = tuple(count(f"NAXIS{axis}") for axis in range(count("NAXIS"), 0, -1))
-    n_values = count("GCOUNT", 1) * (count("PCOUNT", 0) + math.prod(shape)) if shape else 0
-    if header.get("ZIMAGE"):
-        shape = tuple(count(f"ZNAXIS{axis}") for axis in range(count("ZNAXIS"), 0, -1))
-    return Hdu(number, header, text, offset, shape, n_values * abs(int(header["BITPIX"])) // 8)
+    with _damage_named(path, number):
+        cards = fits.Header.fromstring(text)
+        header = card_values(cards)
+        for key, value in header.items():
+            if re.fullmatch(r"Z?NAXIS\d*|[PG]COUNT|TFIELDS", key):
+                most = 999 if key.endswith("S") else 2**63
+                if type(value) is not int or not 0 <= value <= most:
+                    raise ValueError(f"{key} = {value}")
+        z = "Z" if header.get("ZIMAGE") else ""
+        if {header["BITPIX"], header[f"{z}BITPIX"]} - set(fits.BITPIX2DTYPE):
+            raise ValueError(f"BITPIX = {header['BITPIX']}")
+        shape = tuple(header[f"{z}NAXIS{axis}"] for axis in range(header[f"{z}NAXIS"], 0, -1))
+        return Hdu(path, number, cards, header, offset, shape, int(cards.data_size))
 
 
 def _recorded_size(path: Path) -> int:

@@ -6,14 +6,16 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from mdmc_sphere._version import __version__
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, warn
-from mdmc_sphere.geometry.base import Geometry
+from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.instrument.units import tidy_unit
+from mdmc_sphere.io.fits.cards import Header
 from mdmc_sphere.io.fits.hdus import Hdu, find_column, listed, matching, numbered, plain_name
 from mdmc_sphere.io.names import from_header_text
 
@@ -32,6 +34,12 @@ _FRAMES = {
     "C": r"C|Q|CEL.*|EQU?(AT.*)?|ICRS|FK5|J2000|RA_?DEC",
     "E": r"E|ECL.*",
 }
+_EVERY_FILE = {
+    "POLCCONV": ("COSMO", "sign convention of U"),
+    "CREATOR": f"mdmc_sphere {__version__}",
+    "LONGSTRN": ("OGIP 1.0", "long text goes on in CONTINUE cards"),
+}
+_LAYOUT = re.compile(r"SIMPLE|XTENSION|B(SCALE|ZERO|LANK)|(NAXIS|T(TYPE|FORM|SCAL|ZERO|DIM))\d+")
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,26 @@ class StoredMap:
 
     info: MapInfo
     fill: Callable[[Floats], list[tuple[float, float]]]
+
+
+@dataclass(frozen=True)
+class MapFormat:
+    """How maps of one kind of `geometry` are stored. `formats.py` lists them."""
+
+    geometry: type
+    holds: Callable[[Hdu], bool]
+    open: Callable[[Request, Sequence[Hdu], Hdu], StoredMap]  # the map's HDUs, and the primary
+    write: Callable[[BinaryIO, Map, Header], None]
+    of_array: Callable[[Request, tuple[int, ...]], Geometry | None]  # from a bare array's shape
+
+
+def with_extras(own: dict[str, Any], extras: Header) -> dict[str, Any]:
+    """The cards that describe some data, then those of `extras` that contradict none of them."""
+    own = {keyword: entry for keyword, entry in (own | _EVERY_FILE).items() if entry is not None}
+    for keyword, entry in extras.items():
+        if not _LAYOUT.fullmatch(keyword.upper()):
+            own.setdefault(keyword.upper(), entry)
+    return own
 
 
 @dataclass(frozen=True)

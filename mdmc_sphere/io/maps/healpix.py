@@ -2,50 +2,58 @@
 
 from __future__ import annotations
 
-import re
-from functools import partial
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats, Ints
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.healpix.rings import nside_of
 from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.io.fits.cards import number
-from mdmc_sphere.io.fits.hdus import Hdu, plain_name
-from mdmc_sphere.io.fits.pixels import Column, float_type, read_columns
-from mdmc_sphere.io.maps.description import MapInfo, Request, StoredMap
+from mdmc_sphere.io.fits.cards import Header, number
+from mdmc_sphere.io.fits.hdus import EMPTY_PRIMARY, Hdu, plain_name, table_cards, write_hdu
+from mdmc_sphere.io.fits.pixels import (
+    CHUNK_BYTES,
+    UNSEEN,
+    Range,
+    columns_of,
+    float_type,
+    read_columns,
+)
+from mdmc_sphere.io.maps.description import MapFormat, MapInfo, Request, StoredMap, with_extras
 from mdmc_sphere.io.maps.hints import frequency_hint, fwhm_hint
-from mdmc_sphere.io.maps.images import image_column
 from mdmc_sphere.limits import check_limit
+from mdmc_sphere.threads import slices
 
-_NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
-_OTHERS = {"L": "S1", "A": "V1", "X": "V1", "C": "V8", "M": "V16", "P": "V8", "Q": "V16"}
+_COLUMNS = {"T": "TEMPERATURE", "I": "TEMPERATURE", "Q": "Q_POLARISATION", "U": "U_POLARISATION"}
 
 
-def is_healpix(path: Path, hdu: Hdu) -> bool:
+def _holds(hdu: Hdu) -> bool:
     """Whether the HDU declares a HEALPix map, or has the length of one."""
     if not hdu.n_bytes or hdu.kind == "TABLE" or (hdu.kind == "IMAGE" and len(hdu.shape) != 1):
         return False
     if "ORDERING" in hdu.header or _has_index(hdu):
         return True
-    sizes = (hdu.shape[0] * column.repeat for column in _columns(path, hdu)[0])
+    sizes = (hdu.shape[0] * column.repeat for column in columns_of(hdu))
     return any(nside_of(size) for size in sizes)
 
 
-def open_healpix(request: Request, hdu: Hdu, primary: Hdu) -> StoredMap:
+def _open(request: Request, hdus: Sequence[Hdu], primary: Hdu) -> StoredMap:
     """Check an HDU's header, and prepare to read the maps that `request` asks for."""
+    hdu = hdus[0]
     path, header = request.path, primary.header | hdu.header
     _refuse_other_schemes(request, hdu)
-    columns, row_bytes = _columns(path, hdu)
+    columns = columns_of(hdu)
     names = hdu.column_names or [""]
     # As in healpy, the column of pixel numbers does not count among the maps.
     skipped = int(_has_index(hdu))
     chosen = [i + skipped for i in request.choose_columns(names[skipped:])]
     wanted = [columns[i] for i in chosen]
     for i in [0] * skipped + chosen:
-        if columns[i].dtype.kind == "V" or not 0 < columns[i].repeat == wanted[0].repeat:
+        if columns[i].dtype is None or not 0 < columns[i].repeat == wanted[0].repeat:
             raise InputError(
                 f"{path}: the column {names[i]!r} does not hold one real number for each pixel. "
                 "Set `column` to a map."
@@ -58,22 +66,21 @@ def open_healpix(request: Request, hdu: Hdu, primary: Hdu) -> StoredMap:
         request.choose_unit(units),
         columns=tuple(names[i] for i in chosen),
         available=tuple(names[skipped:]),
-        dtype=float_type(wanted).name,
+        dtype=float_type(*(column.dtype for column in wanted)),
         hdu=hdu.number,
         ordering=request.choose_ordering(header.get("ORDERING"), nside),
         polcconv=request.choose_polcconv(header, default="COSMO"),
         frequency_ghz=frequency_hint([hdu, primary]),
         fwhm_arcmin=fwhm_hint([hdu, primary]),
     )
-    read = partial(read_columns, path, offset=hdu.offset, row_bytes=row_bytes)
 
-    def fill(out: Floats) -> list[tuple[float, float]]:
+    def fill(out: Floats) -> list[Range]:
         if skipped or count < out.shape[1]:
             out[:] = np.nan
         if not skipped:
-            return read(wanted, list(out[:, first : first + count]))
+            return read_columns(hdu, wanted, list(out[:, first : first + count]))
         pixels, values = np.empty(count), np.empty((len(out), count), out.dtype)
-        ranges = read([columns[0], *wanted], [pixels, *values])
+        ranges = read_columns(hdu, [columns[0], *wanted], [pixels, *values])
         out[:, _checked_pixels(path, pixels, nside)] = values
         return ranges[1:]
 
@@ -98,33 +105,6 @@ def _refuse_other_schemes(request: Request, hdu: Hdu) -> None:
         )
     if request.pixel_arcmin is not None:
         raise InputError(f"{request.path} is a HEALPix map, not an image. Remove `pixel_arcmin`.")
-
-
-def _columns(path: Path, hdu: Hdu) -> tuple[list[Column], int]:
-    """Every column's place in a row, and the length of a row."""
-    header = hdu.header
-    if hdu.kind == "IMAGE":
-        column = image_column(hdu)
-        return [column], column.stop
-    columns, start = [], 0
-    for n in range(1, len(hdu.column_names) + 1):
-        form = re.match(r"\s*(\d*)([BIJKEDLAXCMPQ])", str(header.get(f"TFORM{n}", "")).upper())
-        if form is None:
-            raise InputError(f"{path} is damaged: HDU {hdu} has no valid TFORM{n}.")
-        repeat = int(form[1] or 1)
-        column = Column(
-            np.dtype((_NUMBERS | _OTHERS)[form[2]]),
-            start,
-            -(-repeat // 8) if form[2] == "X" else repeat,
-            scale=number(header, f"TSCAL{n}", 1.0),
-            zero=number(header, f"TZERO{n}", 0.0),
-            missing=number(header, f"TNULL{n}", number(header, "BAD_DATA")),
-        )
-        columns.append(column)
-        start = column.stop
-    if len(hdu.shape) != 2 or start != hdu.shape[1]:
-        raise InputError(f"{path} is damaged: the columns of HDU {hdu} do not fill its rows.")
-    return columns, start
 
 
 def _extent(path: Path, hdu: Hdu, header: dict[str, object], count: int) -> tuple[int, int]:
@@ -160,3 +140,49 @@ def _checked_pixels(path: Path, numbers: Floats, nside: int) -> Ints:
     if not (np.diff(pixels) > 0).all() and not np.diff(np.sort(pixels)).all():
         raise InputError(f"{path} lists a pixel more than once. Keep one row for each pixel.")
     return pixels
+
+
+def _of_array(request: Request, shape: tuple[int, ...]) -> Sphere | None:
+    nside = nside_of(shape[-1]) if len(shape) in (1, 2) else 0
+    # An image can be 12 nside^2 pixels wide, but a stack of maps is far longer than it is deep.
+    is_image = len(shape) == 2 and 4 * shape[0] > shape[1]
+    if not nside or is_image or request.pixel_arcmin is not None:
+        return None
+    check_limit("nside", nside, source=request.path)
+    return Sphere(nside, request.choose_frame())
+
+
+def _write(file: BinaryIO, sky: Map, extras: Header) -> None:
+    n_pixels = sky.geometry.shape[0]
+    repeat = 1024 if n_pixels % 1024 == 0 else 1
+    row = np.dtype([(_COLUMNS[letter], sky.values.dtype, (repeat,)) for letter in sky.fields])
+    cards = table_cards(row, n_pixels // repeat, [sky.unit] * len(sky.fields)) | {
+        "EXTNAME": "MAP",
+        "PIXTYPE": "HEALPIX",
+        "ORDERING": "RING",
+        "NSIDE": nside_of(n_pixels),
+        "FIRSTPIX": 0,
+        "LASTPIX": n_pixels - 1,
+        "INDXSCHM": "IMPLICIT",
+        "OBJECT": "FULLSKY",
+        "COORDSYS": sky.geometry.frame,
+        "BAD_DATA": (UNSEEN, "value of a missing pixel"),
+        "POLAR": sky.fields != "T",
+    }
+    write_hdu(file, EMPTY_PRIMARY, ())
+    write_hdu(file, with_extras(cards, extras), _rows(sky.planes, repeat))
+
+
+def _rows(planes: Floats, repeat: int) -> Iterator[np.ndarray]:
+    rows = planes.reshape(len(planes), -1, repeat).swapaxes(0, 1)
+    step = CHUNK_BYTES // rows[0].nbytes
+    buffer = np.empty(rows[:step].shape, planes.dtype.newbyteorder(">"))
+    for part in slices(len(rows), step):
+        values, piece = rows[part], buffer[: part.stop - part.start]
+        piece[...] = values
+        if np.isnan(values.min()):
+            piece[np.isnan(values)] = UNSEEN
+        yield piece
+
+
+FORMAT = MapFormat(Sphere, _holds, _open, _write, _of_array)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from mdmc_sphere.io.fits.cards import CARD, number
+from mdmc_sphere.io.fits.cards import number
 from mdmc_sphere.io.fits.hdus import Hdu
 
 _GHZ = {"ghz": 1.0, "mhz": 1e-3, "thz": 1e3, "hz": 1e-9}
@@ -42,12 +42,9 @@ def fwhm_hint(hdus: Sequence[Hdu]) -> float | None:
 
 def _with_unit(hdu: Hdu, keyword: str, scales: dict[str, float]) -> float | None:
     """A card's number, converted from the unit that its value or comment names."""
-    for start in range(0, len(hdu.text), CARD):
-        if hdu.text.startswith(f"{keyword:8}=", start):
-            card = hdu.text[start + 9 : start + CARD].lower()
-            value = re.match(r"[ ']*(\d+\.?\d*(?:[ed][-+]?\d+)?)", card)
-            unit = re.search(f"(?<![a-z])({'|'.join(scales)})", card)
-            if value and unit:
-                return float(value[1].replace("d", "e")) * scales[unit[1]]  # FITS allows both
-            break
-    return None
+    if keyword not in hdu.header:
+        return None
+    card = f"{hdu.header[keyword]} {hdu.cards.comments[keyword]}".lower()
+    value = re.match(r" *(\d+\.?\d*(?:[ed][-+]?\d+)?)", card)
+    unit = re.search(f"(?<![a-z])({'|'.join(scales)})", card)
+    return float(value[1].replace("d", "e")) * scales[unit[1]] if value and unit else None

@@ -1,4 +1,4 @@
-"""Maps and masks from FITS and .npy files. The file decides between sphere and patch."""
+"""Maps and masks from FITS and .npy files. The file decides the geometry."""
 
 from __future__ import annotations
 
@@ -12,19 +12,14 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import DataWarning, InputError
-from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.healpix.rings import nside_of
-from mdmc_sphere.geometry.healpix.sphere import Sphere, nested_to_ring
-from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.healpix.sphere import nested_to_ring
 from mdmc_sphere.io.fits.hdus import Hdu, find_hdus, listed, plain_name, scan_hdus
-from mdmc_sphere.io.fits.pixels import CHUNK_BYTES, Column, decode, float_type, overall_range
+from mdmc_sphere.io.fits.pixels import Range, decode, float_type
 from mdmc_sphere.io.maps.description import MapInfo, Request, StoredMap
-from mdmc_sphere.io.maps.healpix import is_healpix, open_healpix
-from mdmc_sphere.io.maps.images import is_image, open_image
+from mdmc_sphere.io.maps.formats import FORMATS
 from mdmc_sphere.io.npy import load_npy
 from mdmc_sphere.io.opening import PathLike, file_kind
-from mdmc_sphere.limits import check_limit
-from mdmc_sphere.threads import slices
 
 OVERRIDES = ("unit", "frame", "ordering", "polcconv", "pixel_arcmin")
 
@@ -137,7 +132,7 @@ def _request(path: PathLike, fields: str, options: MapOptions) -> Request:
     return Request(Path(path), fields, **options)
 
 
-def _load(stored: StoredMap, dtype: str) -> tuple[Floats, list[tuple[float, float]]]:
+def _load(stored: StoredMap, dtype: str) -> tuple[Floats, list[Range]]:
     info = stored.info
     values = np.empty((len(info.columns), *info.geometry.shape), dtype)
     ranges = stored.fill(values)
@@ -158,19 +153,18 @@ def _open_fits(request: Request) -> StoredMap:
     path = request.path
     hdus = scan_hdus(path)
     named = hdus if request.hdu is None else find_hdus(path, hdus, request.hdu, key="hdu")
-    maps = [hdu for hdu in named if is_image(hdu) or is_healpix(path, hdu)]
+    maps = [hdu for hdu in named if any(form.holds(hdu) for form in FORMATS)]
     if not maps:
         where = "" if request.hdu is None else f" where `hdu` = {request.hdu!r} points"
         held = "; ".join(_contents(hdu) for hdu in hdus[:8])
         raise InputError(f"{path} holds no map{where}: {held}. Check `map` and `hdu`.")
-    stokes = [hdu for hdu in maps if is_image(hdu) and plain_name(hdu.name) in ("I", "Q", "U")]
-    if len(stokes) > 1 and len({hdu.shape for hdu in stokes}) == 1 and request.fields != "mask":
-        return open_image(request, stokes, hdus[0])
-    # A table that merely has a map's length gives way to one that says it is a map.
-    hdu = request.choose_hdu([h for h in maps if is_image(h) or "ORDERING" in h.header] or maps)
-    if is_image(hdu):
-        return open_image(request, [hdu], hdus[0])
-    return open_healpix(request, hdu, hdus[0])
+    images = [hdu for hdu in maps if hdu.kind == "IMAGE" and len(hdu.shape) > 1]
+    chosen = [hdu for hdu in images if plain_name(hdu.name) in ("I", "Q", "U")]
+    if len(chosen) < 2 or len({hdu.shape for hdu in chosen}) > 1 or request.fields == "mask":
+        # A table that merely has a map's length gives way to one that says it is a map.
+        declared = [hdu for hdu in maps if hdu in images or "ORDERING" in hdu.header]
+        chosen = [request.choose_hdu(declared or maps)]
+    return next(form for form in FORMATS if form.holds(chosen[0])).open(request, chosen, hdus[0])
 
 
 def _contents(hdu: Hdu) -> str:
@@ -188,52 +182,32 @@ def _open_npy(request: Request) -> StoredMap:
     if request.hdu is not None:
         raise InputError(f"{request.path} is not a FITS file. Remove `hdu`.")
     array = load_npy(request.path).squeeze()
-    geometry = _array_geometry(request, array.shape)
+    geometry = next(filter(None, (form.of_array(request, array.shape) for form in FORMATS)), None)
+    if geometry is None:
+        raise InputError(
+            f"{request.path} holds an array of shape {array.shape}. A HEALPix map is "
+            "(12 nside^2,) or (maps, 12 nside^2), with `ordering` set; a flat patch is "
+            "(rows, columns) or (maps, rows, columns), with `pixel_arcmin` set."
+        )
     is_stack = array.ndim > len(geometry.shape)
     names = [""] * (len(array) if is_stack else 1)
     chosen = request.choose_columns(names, noun="unnamed maps")
-    column = Column(array.dtype)
-    nside = geometry.nside if isinstance(geometry, Sphere) else None
+    nside = getattr(geometry, "nside", None)
     info = MapInfo(
         geometry,
         request.choose_unit([]),
         columns=tuple(str(i) if is_stack else "" for i in chosen),
         available=tuple(map(str, range(len(names)))) if is_stack else ("",),
-        dtype=float_type([column]).name,
+        dtype=float_type(array.dtype) if array.itemsize <= 8 else "float64",
         ordering=request.choose_ordering(None, nside) if nside else None,
         polcconv=request.choose_polcconv({}, default="COSMO"),
     )
 
-    def fill(out: Floats) -> list[tuple[float, float]]:
-        ranges = []
-        for i, values in zip(chosen, out, strict=True):
-            stored = array[i] if is_stack else array
-            pieces = slices(len(values), math.ceil(CHUNK_BYTES / values[:1].nbytes))
-            ranges.append(overall_range([decode(stored[s], column, values[s]) for s in pieces]))
-        return ranges
+    def fill(out: Floats) -> list[Range]:
+        pairs = zip(chosen, out, strict=True)
+        return [decode(array[i] if is_stack else array, values) for i, values in pairs]
 
     return StoredMap(info, fill)
-
-
-def _array_geometry(request: Request, shape: tuple[int, ...]) -> Geometry:
-    path, frame = request.path, request.choose_frame()
-    if request.pixel_arcmin is not None and len(shape) in (2, 3):
-        if request.ordering is not None:
-            raise InputError(f"{path}: set `ordering` (HEALPix) or `pixel_arcmin`, not both.")
-        check_limit("image_pixels", shape[-2] * shape[-1], source=path)
-        return Patch(
-            (shape[-2], shape[-1]), request.pixel_rad(), bool(request.periodic), None, frame
-        )
-    nside = nside_of(shape[-1]) if len(shape) in (1, 2) else 0
-    # An image can be 12 nside^2 pixels wide, but a stack of maps is far longer than it is deep.
-    if nside and request.pixel_arcmin is None and (len(shape) == 1 or 4 * shape[0] <= shape[1]):
-        check_limit("nside", nside, source=path)
-        return Sphere(nside, frame)
-    raise InputError(
-        f"{path} holds an array of shape {shape}. A HEALPix map is (12 nside^2,) or "
-        "(maps, 12 nside^2), with `ordering` set; a flat patch is (rows, columns) or "
-        "(maps, rows, columns), with `pixel_arcmin` set."
-    )
 
 
 def header_statements(path: Path, *, fields: str, **options: Any) -> dict[str, Any]:

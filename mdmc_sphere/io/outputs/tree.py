@@ -12,45 +12,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
 from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.io.atomic import atomic_path
-from mdmc_sphere.io.maps.writing import write_hdu
 
 _OUTLINE = "OUTLINE"
 _REAL_KINDS = "biuf"
+_STORED_AS = {"bool": "u1", "float16": "f4", "float128": "f8"}
 
 
 def write_tree(path: Path, tree: Any, *, format_version: int) -> None:
     """Store numbers, text, arrays, tuples, dictionaries and dataclasses of them."""
     arrays: list[tuple[str, np.ndarray]] = []
     outline = json.dumps(_encode(tree, "", arrays), allow_nan=False).encode("ascii")
-    primary = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        write_hdu(file, primary | {"MDMCFMT": (format_version, "format version of this file")}, ())
-        for place, array in [(_OUTLINE, np.frombuffer(outline, np.uint8)), *arrays]:
-            write_hdu(file, *_image(place, array))
-
-
-def _image(place: str, array: np.ndarray) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """The cards and the data of an extension. The outline keeps the array's own type."""
-    if array.dtype.kind == "f":
-        bitpix, stored = (-32, ">f4") if array.itemsize <= 4 else (-64, ">f8")
-    else:
-        bitpix, stored = (8, "u1") if array.dtype in (bool, np.uint8) else (64, ">i8")
-    values = np.ascontiguousarray(array, stored)
-    sizes = values.shape[::-1] if values.size else ()
-    cards: dict[str, Any] = {"XTENSION": "IMAGE", "BITPIX": bitpix, "NAXIS": len(sizes)}
-    cards |= {f"NAXIS{axis}": size for axis, size in enumerate(sizes, 1)}
-    name = re.sub(r"[^A-Z0-9_.+-]", "_", place.upper())[-68:]
-    return cards | {"PCOUNT": 0, "GCOUNT": 1, "EXTNAME": name}, [values] if values.size else []
+    units = [fits.PrimaryHDU()]
+    units[0].header["MDMCFMT"] = format_version, "format version of this file"
+    for place, array in [(_OUTLINE, np.frombuffer(outline, np.uint8)), *arrays]:
+        name = re.sub(r"[^A-Z0-9_.+-]", "_", place.upper())[-68:]
+        # FITS lacks some types, so the outline keeps the array's own.
+        stored = np.array(array, _STORED_AS.get(array.dtype.name), order="C", ndmin=1)
+        units.append(fits.ImageHDU(stored if stored.size else None, fits.Header({"EXTNAME": name})))
+    with atomic_path(path) as temporary:
+        fits.HDUList(units).writeto(temporary, output_verify="ignore")
 
 
 def read_tree(path: Path, *, classes: Iterable[type], format_version: int) -> Any:
     """Read what `write_tree` stored. Only the dataclasses in `classes` are ever built."""
-    from astropy.io import fits
-    from astropy.utils.exceptions import AstropyWarning
-
     known = {cls.__name__: cls for cls in classes}
     try:
         # astropy only warns of a file that was cut short.

@@ -14,8 +14,7 @@ from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.instrument.bandpass import Bandpass, Convention
 from mdmc_sphere.io.fits.hdus import Hdu
 from mdmc_sphere.io.opening import PathLike
-from mdmc_sphere.io.tables.reading import Table, read_table
-from mdmc_sphere.io.tables.rimo import named_for_frequency
+from mdmc_sphere.io.tables.reading import Table, named_for_frequency, read_table
 
 _LIGHT_M_GHZ = 0.299792458
 _GHZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3, "1/cm": 100 * _LIGHT_M_GHZ}

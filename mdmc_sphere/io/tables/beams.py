@@ -13,8 +13,7 @@ from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.io.fits.hdus import Hdu, plain_name
 from mdmc_sphere.io.opening import PathLike
-from mdmc_sphere.io.tables.reading import Table, on_every_multipole, read_table
-from mdmc_sphere.io.tables.rimo import named_for_frequency
+from mdmc_sphere.io.tables.reading import Table, named_for_frequency, on_every_multipole, read_table
 
 _FIELD_NAMES = {
     "T": r"(B_?L_?|BEAM_)?(T|TT|TEMPERATURE)|INT_BEAM",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +12,6 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.io.fits.cards import CARD
 from mdmc_sphere.io.fits.hdus import (
     Hdu,
     find_column,
@@ -24,7 +22,7 @@ from mdmc_sphere.io.fits.hdus import (
     scan_hdus,
 )
 from mdmc_sphere.io.npy import load_npy
-from mdmc_sphere.io.opening import PathLike, file_kind, open_binary
+from mdmc_sphere.io.opening import PathLike, file_kind
 from mdmc_sphere.io.tables.delimited import parse_columns
 from mdmc_sphere.io.text import read_text
 from mdmc_sphere.limits import check_limit
@@ -131,6 +129,15 @@ def read_table(
     return Table(path, prefix, names, units, text.columns, text.notes, faults=text.faults)
 
 
+def named_for_frequency(hdus: list[Hdu], pattern: str, frequency_ghz: float | None) -> list[Hdu]:
+    """The HDUs whose name matches `pattern` with, as its group, about this frequency."""
+    if frequency_ghz is None:
+        return []
+    matches = [(hdu, re.fullmatch(pattern, hdu.name.upper())) for hdu in hdus]
+    # Planck's "30 GHz" is centred on 28.4.
+    return [hdu for hdu, m in matches if m and abs(int(m[1]) - frequency_ghz) < 0.1 * frequency_ghz]
+
+
 def on_every_multipole(ell: Floats, values: Floats) -> Floats:
     """`values` at l = 0, 1, ...: interpolated across gaps, and held constant below the first l."""
     order = np.argsort(ell)
@@ -177,21 +184,14 @@ def _from_fits(
 
 
 def _read_hdu(path: Path, prefix: str, hdu: Hdu) -> Table:
-    from astropy.io import fits
-
     if hdu.header.get("PIXTYPE") == "HEALPIX" and "ORDERING" in hdu.header:
         raise InputError(f"{path}: HDU {hdu} is a HEALPix map. Set `{prefix}` to a table.")
     check_limit("table_rows", hdu.shape[0], source=path)
-    with open_binary(path) as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
-        try:
-            with fits.open(file, memmap=False) as opened:
-                data = opened[hdu.number].data
-                if hdu.kind == "IMAGE":
-                    return _from_array(path, prefix, data, hdu.header)
-                fields = [np.asarray(data.field(i)) for i in range(len(hdu.column_names))]
-        except (OSError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
-            raise InputError(f"{path}: the table in HDU {hdu} is damaged ({error}).") from error
+    with hdu.data() as data:
+        if hdu.kind == "IMAGE":
+            return _from_array(path, prefix, data, hdu.header)
+        fields = [np.asarray(data.field(i)) for i in range(len(hdu.column_names))]
+        notes = hdu.cards.tostring(sep="\n")
     size = max((values.size for values in fields if values.dtype.kind in "fiu"), default=0)
     if size < 2:
         raise InputError(f"{path}: HDU {hdu} has no column of numbers. Check `{prefix}_hdu`.")
@@ -202,5 +202,4 @@ def _read_hdu(path: Path, prefix: str, hdu: Hdu) -> Table:
         for values in fields
     ]
     units = [str(hdu.header.get(f"TUNIT{i + 1}", "")).strip() for i in range(len(fields))]
-    notes = "\n".join(hdu.text[i : i + CARD].rstrip() for i in range(0, len(hdu.text), CARD))
     return Table(path, prefix, hdu.column_names, units, columns, notes, hdu.header)
