@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Complexes, Floats, Ints
+from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.geometry.base import Geometry
 from mdmc_sphere.geometry.grids import Grid, TorusGrid, index_type
 from mdmc_sphere.geometry.healpix import rings
@@ -73,19 +73,9 @@ class HealpixPixels(SphericalPixels[Sphere]):
         nside = self.geometry.nside
         return {**rings.rings(nside), "theta_interpol": nside > CHEAP_NSIDE}
 
-    def integrate(
-        self, maps: Floats, lmax: int, *, spin: int = 0, nthreads: int | None = None
-    ) -> Complexes:
-        import ducc0
-
-        maps = maps if self.geometry.nside > CHEAP_NSIDE else maps.astype(float, copy=False)
-        alm = ducc0.sht.adjoint_synthesis(
-            map=maps, lmax=lmax, spin=spin, nthreads=count_threads(nthreads), **self.rings()
-        )
-        return alm * (4 * np.pi / maps.shape[1])
-
-    def mean(self, values: Floats) -> float:
-        return float(values.mean(dtype=float))
+    @property
+    def areas(self) -> Floats:
+        return np.array([self.geometry.pixel_area])
 
     def locate(self, directions: Floats) -> Ints:
         return rings.pixelisation(self.geometry.nside).vec2pix(np.moveaxis(directions, 0, -1))

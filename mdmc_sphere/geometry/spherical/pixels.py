@@ -14,6 +14,8 @@ from mdmc_sphere.geometry.pixels import G, Pixels, pixels_of
 from mdmc_sphere.geometry.spherical.coupling import sphere_coupling
 from mdmc_sphere.threads import count_threads
 
+_CHEAP_PIXELS = 12 * 256**2  # up to this size, a sum in float64 costs little
+
 
 class SphericalPixels(Pixels[G]):
     """The members that HEALPix and any other rings share."""
@@ -24,29 +26,58 @@ class SphericalPixels(Pixels[G]):
     def rings(self) -> dict[str, Any]:
         """Return the arguments that describe the rings of a flattened map to `ducc0.sht`."""
 
+    @property
     @abstractmethod
+    def areas(self) -> Floats:
+        """The solid angle of a pixel: one for all, (1,), or one for each ring, (rings, 1)."""
+
     def integrate(
-        self, maps: Floats, lmax: int, *, spin: int = 0, nthreads: int | None = None
+        self,
+        maps: Floats,
+        lmax: int,
+        *,
+        spin: int = 0,
+        gradient_only: bool = False,
+        nthreads: int | None = None,
     ) -> Complexes:
         """Sum one map, or the two of a spin, times the harmonics and the pixels' areas.
 
-        This plain sum is how weights act on a map. It gives a_lm, (1 or 2, size).
+        This plain sum is how weights act on a map. It gives a_lm, (1 or 2, size): of a spin the
+        gradient (E) and the curl (B), or at less cost the first alone.
         """
+        import ducc0
+
+        rings = self.rings()
+        maps = maps.astype(float, copy=False) if maps[0].size <= _CHEAP_PIXELS else maps
+        return ducc0.sht.adjoint_synthesis(
+            map=maps.reshape(len(maps), -1),
+            lmax=lmax,
+            spin=spin,
+            mode="GRAD_ONLY" if gradient_only else "STANDARD",
+            ringfactor=self.areas.ravel() * np.ones(len(rings["theta"])),
+            nthreads=count_threads(nthreads),
+            **rings,
+        )
 
     def evaluate(
         self, alm: Complexes, lmax: int, *, spin: int = 0, nthreads: int | None = None
     ) -> Floats:
-        """Return the map of one set of a_lm, or the two of a spin, (1 or 2, *shape)."""
+        """Return the maps of a_lm, (1 or 2, *shape). One set with a spin is a gradient."""
         import ducc0
 
         maps = ducc0.sht.synthesis(
-            alm=alm, lmax=lmax, spin=spin, nthreads=count_threads(nthreads), **self.rings()
+            alm=alm,
+            lmax=lmax,
+            spin=spin,
+            mode="GRAD_ONLY" if spin and len(alm) == 1 else "STANDARD",
+            nthreads=count_threads(nthreads),
+            **self.rings(),
         )
-        return np.reshape(maps, (len(alm), *self.geometry.shape))
+        return np.reshape(maps, (-1, *self.geometry.shape))
 
-    @abstractmethod
     def mean(self, values: Floats) -> float:
         """Return the mean over the whole sphere of a map that is 0 where it has no pixels."""
+        return float(np.sum(values.sum(axis=-1, dtype=float) * self.areas.ravel()) / (4 * np.pi))
 
     @abstractmethod
     def locate(self, directions: Floats) -> Ints:
