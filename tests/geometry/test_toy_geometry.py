@@ -14,7 +14,7 @@ from mdmc_sphere.geometry.pixels import GEOMETRIES, register
 from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.geometry.spherical.alm import AlmLayout
 from mdmc_sphere.geometry.spherical.pixels import SphericalPixels
-from mdmc_sphere.io.outputs.tree import read_tree, write_tree
+from mdmc_sphere.io.maps.writing import write_map
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,18 @@ def rings():
     del GEOMETRIES[Gauss]
 
 
-def test_a_toy_geometry_runs_through_the_stages(rings):
+def observe(rings):
     rng = np.random.default_rng(0)
     cmb, dust, *noise = (
         synthesise({"T": draw_modes(rings, lambda ell, cl=cl: cl, lmax=63, rng=rng)}).values
         for cl in (1, 4, 0.001, 0.001, 0.001, 0.001)
     )
-    maps = [
-        mdmc.Map(cmb + a * dust + n, rings) for a, n in zip((0.1, 0.5, 1, 3), noise, strict=True)
-    ]
+    skies = cmb + np.multiply.outer([0.1, 0.5, 1, 3], dust) + noise
+    return [mdmc.Map(sky, rings) for sky in skies], cmb, dust
+
+
+def test_a_toy_geometry_runs_through_the_stages(rings):
+    maps, cmb, dust = observe(rings)
     mask = mdmc.Map(abs(rings.directions()[0]) > 0.2, rings)
     options = {"mask": mask, "pixel_window": False}
 
@@ -93,13 +96,22 @@ def test_a_toy_geometry_runs_through_the_stages(rings):
 
     error = np.sqrt(np.diagonal(fit.spectrum_covariance["cmb"]))
     assert np.all(abs(fit.spectrum["cmb"] - 1) < 3 * error)
-    np.testing.assert_allclose(error, np.sqrt(2 / spectra.n_modes), rtol=0.25)
+    np.testing.assert_allclose(error / fit.spectrum["cmb"], np.sqrt(2 / spectra.n_modes), rtol=0.1)
     inside = found.trusted.values > 0
     assert np.corrcoef(found.maps["cmb"].values[inside], cmb[inside])[0, 1] > 0.75
     assert abs(np.corrcoef(found.maps["cmb"].values[inside], dust[inside])[0, 1]) < 0.1
     assert preview(found.maps["cmb"], width=64).shape == (32, 64)
 
 
-def test_a_toy_geometry_is_stored(rings, tmp_path):
-    write_tree(tmp_path / "tree.fits", rings, format_version=1)
-    assert read_tree(tmp_path / "tree.fits", classes=GEOMETRIES, format_version=1) == rings
+def test_a_toy_geometry_runs_from_files_to_files(rings, tmp_path):
+    channels = []
+    for name, sky in zip("abcd", observe(rings)[0], strict=True):
+        write_map(tmp_path / f"{name}.fits", sky)
+        channels.append({"name": name, "map": tmp_path / f"{name}.fits", "fwhm_arcmin": 0})
+    components = [{"name": "cmb", "mixing": [1, 1, 1, 1]}, {"name": "dust", "dim": 1}]
+    config = {"channel": channels, "component": components, "pixel_window": False}
+    result = mdmc.run(config, tmp_path / "out", report=False)
+
+    stored = mdmc.load_result(tmp_path / "out")
+    assert stored.geometry == stored.maps["cmb"].geometry == rings
+    np.testing.assert_array_equal(stored.maps["cmb"].values, result.maps["cmb"].values)

@@ -4,7 +4,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from mdmc_sphere.errors import DataWarning, InputError
-from mdmc_sphere.geometry.patch.wcs import wcs_of
+from mdmc_sphere.geometry.patch.patch import wcs_of
 from mdmc_sphere.io.maps.reading import inspect_map, read_map
 
 CUBE = np.random.default_rng(0).standard_normal((3, 20, 30)).astype(np.float32)

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdmc_sphere.errors import InputError, warn
-from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.patch.wcs import directions_at, patch_from_wcs, wcs_of
+from mdmc_sphere.geometry.patch.patch import Patch, directions_at, patch_from_wcs, wcs_of
 from mdmc_sphere.io.fits.cards import number
 from mdmc_sphere.io.fits.hdus import Hdu
 from mdmc_sphere.io.maps.description import Request

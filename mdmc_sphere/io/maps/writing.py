@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import FIELDS, Map, Modes
-from mdmc_sphere.geometry.healpix.sphere import Sphere
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.io.atomic import atomic_path
 from mdmc_sphere.io.fits.cards import Header
 from mdmc_sphere.io.fits.hdus import EMPTY_PRIMARY, table_cards, write_hdu
 from mdmc_sphere.io.fits.pixels import CHUNK_BYTES
 from mdmc_sphere.io.maps.description import with_extras
-from mdmc_sphere.io.maps.formats import FORMATS
+from mdmc_sphere.io.maps.formats import format_of
 from mdmc_sphere.io.opening import PathLike
 
 
@@ -37,6 +37,7 @@ def write_map(path: PathLike, sky: Map, *, header: Header | None = None) -> None
     Examples
     --------
     >>> import tempfile
+    >>> from mdmc_sphere import Sphere
     >>> from mdmc_sphere.io.maps.reading import read_map
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_map(f"{folder}/cmb.fits", Map(np.arange(48.0), Sphere(2, "G"), "uK_CMB"))
@@ -44,11 +45,8 @@ def write_map(path: PathLike, sky: Map, *, header: Header | None = None) -> None
     >>> sky.geometry, sky.unit
     (Sphere(nside=2, frame='G'), 'uK_CMB')
     """
-    form = next((each for each in FORMATS if isinstance(sky.geometry, each.geometry)), None)
-    if form is None:
-        raise InputError(f"{path}: there is no file format for {sky.geometry}.")
     with atomic_path(_checked(path)) as temporary, temporary.open("wb") as file:
-        form.write(file, sky, header or {})
+        format_of(sky.geometry).write(file, sky, header or {})
 
 
 def write_alm(
@@ -69,7 +67,7 @@ def write_alm(
     with atomic_path(_checked(path)) as temporary, temporary.open("wb") as file:
         write_hdu(file, EMPTY_PRIMARY, ())
         for field, each in named:
-            if not isinstance(each.geometry, Sphere):
+            if not pixels_of(each.geometry).spherical:
                 raise InputError(f"{path}: only modes on the sphere are alm. Write the map.")
             real = each.values.real.dtype.str[1:]
             index = "i4" if (each.lmax + 1) ** 2 < 2**31 else "i8"
@@ -78,7 +76,7 @@ def write_alm(
                 "EXTNAME": field,
                 "MAX-LPOL": (each.lmax, "highest l"),
                 "MAX-MPOL": (each.lmax, "highest m"),
-                "NSIDE": (each.geometry.nside, "resolution of the matching map"),
+                "NSIDE": (getattr(each.geometry, "nside", None), "resolution of the matching map"),
                 "PIXWIN": (each.pixel_window, "whether the alm carry its pixel window"),
                 "COORDSYS": each.geometry.frame,
             }
