@@ -8,8 +8,7 @@ from typing import Any
 
 from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import Notice
-from mdmc_sphere.fitting.fit import Fit
-from mdmc_sphere.fitting.printing import as_html, as_text, describe_data
+from mdmc_sphere.fitting.fit import Fit, as_html, as_text, describe_data
 from mdmc_sphere.geometry.base import Geometry, Map, Transform
 from mdmc_sphere.geometry.preview import describe_geometry
 from mdmc_sphere.instrument.beam import Beam

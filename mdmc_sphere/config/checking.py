@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from mdmc_sphere.config.schema import ChannelTable, ComponentTable, Table, tables_of
+from mdmc_sphere.model.noise import named_noise_models
 
 Raw = Mapping[str, Any]
 _REPEATED_TABLES = ("channel", "component", "template")
@@ -79,7 +80,7 @@ def _component_conflicts(table: Raw, n_channels: int) -> Iterator[str]:
     mixing = table.get("mixing")
     if isinstance(mixing, list) and n_channels and len(mixing) != n_channels:
         yield f"`mixing` has {len(mixing)} entries. Give one for each of the {n_channels} channels."
-    for key in ("beta", "temperature_k", "fit"):
+    for key in ("beta", "temperature_k", "indices", "fit"):
         if key in table and "sed" not in table:
             yield f"`{key}` belongs to an emission law. Add `sed`, or remove it."
     if "unit" in table and ("sed" in table or "mixing" not in table):
@@ -100,7 +101,7 @@ def _noise_conflicts(noise: Any, channels: list[tuple[str, Raw]]) -> Iterator[st
     given = {key for _, table in channels for key in ("noise", "half_difference") if key in table}
     if len(given) > 1:
         yield "some channels give `noise` and some `half_difference`. Use one kind for all."
-    elif given and noise in ("free", "white"):
+    elif given and noise in named_noise_models():
         yield (
             f'[fit]: `noise = "{noise}"` would ignore the channels\' `{given.pop()}`. '
             'Set it to "known", or remove those keys.'

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias, get_args
 
@@ -16,7 +17,9 @@ from pydantic import (
     WrapValidator,
 )
 
+from mdmc_sphere.instrument.seds import SEDS
 from mdmc_sphere.limits import LIMITS
+from mdmc_sphere.model.noise import named_noise_models
 
 
 def _described(expected: str) -> WrapValidator:
@@ -29,6 +32,18 @@ def _described(expected: str) -> WrapValidator:
             raise ValueError(f"should be {expected}, not {value!r}") from None
 
     return WrapValidator(validate)
+
+
+def _one_of(names: Callable[[], Collection[str]]) -> AfterValidator:
+    """Accept the names of a registry, as it is when a configuration is read."""
+
+    def validate(name: str) -> str:
+        if name not in names():
+            *others, last = map(repr, names())
+            raise ValueError(f"should be {', '.join(others)} or {last}; it is {name!r}")
+        return name
+
+    return AfterValidator(validate)
 
 
 def _located(path: Path, info: ValidationInfo) -> Path:
@@ -62,7 +77,7 @@ Location: TypeAlias = Annotated[Path, Field(strict=False), AfterValidator(_locat
 File: TypeAlias = Annotated[Location, AfterValidator(_existing_file)]
 Name: TypeAlias = Annotated[str, Field(min_length=1)]
 Fields: TypeAlias = Literal["T", "EB", "TEB"]
-Sed: TypeAlias = Literal["cmb", "tsz", "dust", "synchrotron", "freefree"]
+Sed: TypeAlias = Annotated[str, _one_of(SEDS.keys)]
 Number: TypeAlias = Annotated[float, Field(allow_inf_nan=False)]
 Positive: TypeAlias = Annotated[Number, Field(gt=0)]
 Width: TypeAlias = Annotated[Number, Field(ge=0)]
@@ -162,7 +177,8 @@ class ComponentTable(Table):
     sed: Sed | None = None
     beta: Number | None = None
     temperature_k: Positive | None = None
-    fit: list[Literal["beta", "temperature_k"]] = []
+    indices: dict[str, Number] = {}
+    fit: list[str] = []
     mixing: Mixing | None = None
     dim: Dimension = 1
     reference: Name | None = None
@@ -179,7 +195,7 @@ class ComponentTable(Table):
 
     def has_field(self, field: str) -> bool:
         """Whether the component takes part in the fit of "T", "E" or "B"."""
-        is_unpolarised = self.sed in ("tsz", "freefree")
+        is_unpolarised = self.sed is not None and not SEDS[self.sed].polarised
         return field in (self.fields or ("T" if is_unpolarised else "TEB"))
 
 
@@ -192,7 +208,7 @@ class BandsTable(Table):
 
 
 class FitTable(Table):
-    noise: Literal["free", "white", "known"] | None = None
+    noise: Annotated[str, _one_of(lambda: [*named_noise_models(), "known"])] | None = None
     calibrate: Name | None = None
     solver: Literal["auto", "em+bfgs", "quadratic"] = "auto"
     mixing_range: Annotated[list[Multipole], Field(min_length=2, max_length=2)] | None = None

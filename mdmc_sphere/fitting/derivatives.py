@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.fitting.mismatch import Problem, State, noise_ratio
+from mdmc_sphere.fitting.mismatch import Problem, State, compare_noise
 from mdmc_sphere.model.layout import Block, Layout
+from mdmc_sphere.model.noise.base import autos
 
 _ABSENT = 1e-6  # how much an absent channel counts in the length of a direction
 _TIE_BREAK = 1e-7  # of the gradient, mixed into a subspace's powers to sort out its null space
@@ -35,6 +36,7 @@ class Frame:
     jacobian: Floats  # (D K, n_mixing)
     local_gradient: Floats  # (Q, L)
     shared_gradient: Floats  # (G,)
+    noise_precision: Floats | None  # (Q, D, D) N^-1, if the noise is measured too
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,14 @@ def frame_at(problem: Problem, state: State) -> Frame:
     vectors = np.concatenate([columns, whiten, columns @ state.powers], axis=2)
     basis = np.broadcast_to(np.eye(n_columns), state.powers.shape).copy()
     values = state.point.local.copy()
-    norms = np.einsum("qdi,qdi->qi", vectors, vectors)[:, u[:n_local]]
-    if layout.model.noise_is_measured:
-        norms[:, layout.noise_terms] += problem.active / np.where(state.noise > 0, state.noise, 1)
+    lengths = np.einsum("qdi,qdi->qi", vectors, vectors)
+    rows, powered = _parts(layout)
+    precision = None
+    if layout.noise.modes is not None:
+        noise_whiten, noise_misfit, _ = compare_noise(problem, state.noise)
+        precision = noise_whiten.mT @ noise_whiten
+        lengths[:, rows] += autos(precision)
+    norms = np.sqrt(lengths[:, u[:n_local]]) * np.sqrt(lengths[:, v[:n_local]])
     for block in layout.subspaces:
         own = block.columns
         basis[:, own, own], powers = _diagonalise(problem, state, block, columns[:, :, own])
@@ -77,11 +84,10 @@ def frame_at(problem: Problem, state: State) -> Frame:
     factors = np.hstack([units, layout.tied_shapes]) * np.where(u == v, 0.5, 1.0)
     residual = vectors.mT @ state.misfit @ vectors
     linear = 2 * weights[:, None] * factors * residual[:, u, v]
-    if layout.model.noise_is_measured:
-        excess = 1 - noise_ratio(problem, state.noise)
-        slope = _noise_slope(problem, state, units)
-        linear[:, layout.noise_terms] += weights[:, None] * slope * excess
-    rows, powered = _parts(layout)
+    if layout.noise.modes is not None:
+        pull = layout.noise.modes[:, None, None] * noise_whiten.mT @ noise_misfit @ noise_whiten
+        terms = layout.noise_terms
+        linear[:, terms] += 2 * factors[:, terms] * pull[:, *layout.noise.entries]
     jacobian = layout.jacobian(state.point.shared)
     by_entry = 2 * weights @ residual[:, rows, powered].reshape(len(weights), -1)
     shared = np.concatenate([by_entry @ jacobian, linear[:, n_local:].sum(axis=0)])
@@ -97,6 +103,7 @@ def frame_at(problem: Problem, state: State) -> Frame:
         jacobian,
         local_gradient=linear[:, :n_local],
         shared_gradient=shared,
+        noise_precision=precision,
     )
 
 
@@ -126,12 +133,6 @@ def _parts(layout: Layout) -> tuple[slice, slice]:
     return slice(layout.n_columns, middle), slice(middle, None)
 
 
-def _noise_slope(problem: Problem, state: State, units: Floats) -> Floats:
-    """(Q, D): d log N for one unit of the frame."""
-    own = units[:, problem.layout.noise_terms]
-    return own * problem.active / np.where(state.noise > 0, state.noise, 1.0)
-
-
 def information(
     frame: Frame, weights: Floats, metric: Floats | None = None, *, shared: bool = True
 ) -> Arrow:
@@ -148,17 +149,20 @@ def information(
     weighted = 2 * weights[:, None] * factors
     linear = at_u[:, :, u] * at_v[:, :, v] + at_u[:, :, v] * at_v[:, :, u]
     linear *= weighted[:, :, None] * factors[:, None, :]
-    if layout.model.noise_is_measured:
-        own = np.arange(n_local)[layout.noise_terms]
-        slope = _noise_slope(problem, frame.state, frame.units)
+    rows, powered = _parts(layout)
+    if (precision := frame.noise_precision) is not None:
         if metric is not None:
             # The measured noise is taken to share the metric's departure from R^-1.
             plain = (frame.state.whiten**2).sum(axis=1)
-            slope *= gram[:, u[own], u[own]] / np.where(plain > 0, plain, 1.0)
-        linear[:, own, own] += weights[:, None] * slope**2
+            ratio = np.sqrt(np.abs(autos(gram)[:, rows]) / np.where(plain > 0, plain, 1.0))
+            precision = precision * ratio[:, :, None] * ratio[:, None, :]
+        own, (d, e) = layout.noise_terms, layout.noise.entries
+        at_d, at_e = precision[:, d], precision[:, e]
+        both = at_d[:, :, d] * at_e[:, :, e] + at_d[:, :, e] * at_e[:, :, d]
+        both *= (np.asarray(layout.noise.modes) / problem.weights)[:, None, None]
+        linear[:, own, own] += both * weighted[:, own, None] * factors[:, None, own]
     if not shared:
         return Arrow(linear[:, :n_local, :n_local], linear[:, :n_local, :0], np.zeros((0, 0)))
-    rows, powered = _parts(layout)
     cross = _against_mixing(
         frame, at_u[..., rows], at_v[..., rows], at_u[..., powered], at_v[..., powered]
     )

@@ -1,14 +1,28 @@
-"""The outcome of a fit, as plain data."""
+"""The outcome of a fit, as plain data and as it is printed."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import Notice
-from mdmc_sphere.fitting.printing import as_html, as_text, describe_data
+from mdmc_sphere.fitting.printing import (
+    MARGINAL,
+    POOR,
+    Listing,
+    counted,
+    escaped,
+    first_entry,
+    p_value_text,
+    with_error,
+)
+from mdmc_sphere.model.noise.base import as_matrices
 from mdmc_sphere.spectra.matrices import SpectralMatrices
+
+_DETECTED = 3  # standard deviations
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,11 +61,13 @@ class Fit:
     reference, unit
         The channel at which a component's mixing is 1, and its unit; None if there is none.
     noise_model
-        "free", "white", "known" or "measured".
+        Its name, such as "free", "white", "known" or "measured".
     noise, noise_error : (Q, D)
         Noise powers, free of beams.
+    cross_noise, noise_matrices : (Q, D, D)
+        The noise's cross-spectra, or None if it has none, and the same with `noise` between them.
     noise_covariance : (Q, Q, D)
-        Their band-to-band covariance, built on each access.
+        The powers' band-to-band covariance, built on each access.
     spectrum_coupling, noise_coupling : (2, Q, ..., rank)
         The compact form from which those two are built; it grows only linearly with Q.
     white_level, white_level_error : (D,) or None
@@ -106,7 +122,12 @@ class Fit:
     pair_mismatch: Floats
     pair_dof: Floats
     pair_p_value: Floats
-    dimension_choice: Any = field(default=None)
+    dimension_choice: Any = None
+    cross_noise: Floats | None = None
+
+    @property
+    def noise_matrices(self) -> Floats:
+        return as_matrices(self.noise) + (0.0 if self.cross_noise is None else self.cross_noise)
 
     @property
     def spectrum_covariance(self) -> dict[str, Floats]:
@@ -145,3 +166,99 @@ def _between_bands(error: Floats, coupling: Floats, correlation: Floats | None) 
         total += correlation * own[..., :, None] * own[..., None, :]
     total[..., bands, bands] = variance
     return np.moveaxis(total, (-2, -1), (0, 1))
+
+
+def quality(fit: Fit) -> str:
+    """One of "good", "marginal", "poor", "untestable" and "not converged"."""
+    if not fit.converged:
+        return "not converged"
+    if math.isnan(fit.p_value):
+        return "untestable"
+    return "poor" if fit.p_value < POOR else "marginal" if fit.p_value < MARGINAL else "good"
+
+
+def verdict_listing(fits: Mapping[str, Fit]) -> Listing:
+    """One row for each field's fit. The expected mismatch is shown if `dof` would mislead."""
+    is_far = any(
+        abs(fit.expected_mismatch - fit.dof) > math.sqrt(2 * max(fit.dof, 1))
+        for fit in fits.values()
+    )
+    rows = [
+        (
+            field,
+            "yes" if fit.converged else "NO",
+            f"{fit.mismatch:.1f}",
+            f"{fit.expected_mismatch:.1f}" if is_far else "",
+            str(fit.dof),
+            p_value_text(fit.p_value),
+            quality(fit) if fit.converged else "",
+            fit.noise_model,
+            "fitted" if fit.gain_error.any() else "",
+        )
+        for field, fit in fits.items()
+    ]
+    head = ("field", "converged", "mismatch", "expected", "dof", "p-value", "fit", "noise", "gains")
+    return Listing(head, rows, numeric=head[2:6])
+
+
+def component_listing(fits: Mapping[str, Fit]) -> Listing:
+    """One row for each component of each field."""
+    rows = [
+        (
+            field if len(fits) > 1 else "",
+            name,
+            _law(fit, name),
+            fit.unit[name] or "",
+            "" if (row := fit.reference[name]) is None else fit.spectra.channels[row],
+            _spectrum(fit, name),
+        )
+        for field, fit in fits.items()
+        for name in fit.mixing
+    ]
+    return Listing(("field", "component", "law", "unit", "at channel", "spectrum"), rows)
+
+
+def as_text(heading: str, fits: Mapping[str, Fit]) -> str:
+    """The verdict and the components, aligned for a terminal."""
+    return f"{heading}\n\n{verdict_listing(fits)}\n\n{component_listing(fits)}"
+
+
+def as_html(heading: str, fits: Mapping[str, Fit], warnings: Sequence[str]) -> str:
+    """The same for a notebook, with the warnings."""
+    tables = verdict_listing(fits).__html__() + component_listing(fits).__html__()
+    notes = "".join(f"<p><b>Warning:</b> {escaped(text)}</p>" for text in warnings)
+    # The classes keep a notebook from reading the dollar signs of a name as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p>{escaped(heading)}</p>{tables}{notes}</div>'
+    )
+
+
+def describe_data(fits: Mapping[str, Fit]) -> str:
+    """Such as "5 channels, 30 bands, l = 2-300", of the field with the most channels."""
+    spectra = max((fit.spectra for fit in fits.values()), key=lambda each: each.n_channels)
+    text = f"{counted(spectra.n_channels, 'channel')}, {counted(spectra.n_bands, 'band')}"
+    edges = spectra.edges
+    return text if edges is None else f"{text}, l = {edges[0]}-{edges[-1] - 1}"
+
+
+def _law(fit: Fit, name: str) -> str:
+    if (mixing := fit.mixing[name]).ndim == 2:
+        text = f"subspace, dim {mixing.shape[1]}"
+    elif indices := fit.indices.get(name):
+        errors = fit.index_error[name]
+        text = ", ".join(f"{key} {with_error(indices[key], errors[key])}" for key in indices)
+    else:
+        text = "fitted" if fit.mixing_error[name].any() else "known"
+    choice = fit.dimension_choice
+    if choice is not None and choice.component == name:
+        return f"subspace, dim {choice.dim} (auto)"
+    return text
+
+
+def _spectrum(fit: Fit, name: str) -> str:
+    if name in fit.amplitude:
+        return f"amplitude {with_error(fit.amplitude[name], fit.amplitude_error[name])}"
+    power, error = first_entry(fit.spectrum[name]), first_entry(fit.spectrum_error[name])
+    if not fit.spectrum_error[name].any():
+        return "known"
+    return f"> {_DETECTED} sigma in {np.sum(power > _DETECTED * error)}/{len(power)} bands"

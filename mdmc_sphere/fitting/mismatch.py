@@ -6,7 +6,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.model.checks import check_shapes
+from mdmc_sphere.model.checks import check_noise, check_shapes
 from mdmc_sphere.model.counting import check_count
 from mdmc_sphere.model.layout import Layout, Point, compose
 from mdmc_sphere.model.spec import Model
@@ -45,10 +45,9 @@ class Problem:
             else replace(item, spectrum=np.asarray(item.spectrum)[bands])
             for item in model.components
         ]
-        noise = model.noise if isinstance(model.noise, str) else np.asarray(model.noise)[bands]
-        model = replace(model, components=components, noise=noise)
+        model, noise = replace(model, components=components), layout.noise.select(bands)
         return Problem(
-            Layout(model, layout.channels, layout.scale, layout.white[bands]),
+            Layout(model, layout.channels, layout.scale, int(bands.sum()), noise),
             self.weights[bands],
             self.active[bands],
             self.observed[bands],
@@ -65,7 +64,7 @@ class State:
     point: Point
     mixing: Floats  # (D, K)
     powers: Floats  # (Q, K, K)
-    noise: Floats  # (Q, D)
+    noise: Floats  # (Q, D, D)
     whiten: Floats  # (Q, D, D) W, with W'W the inverse of the model; 0 on absent channels
     misfit: Floats  # (Q, D, D) W (R - R_hat) W'
     bands: Floats  # (Q,) each band's mismatch; infinite where the model is not positive
@@ -75,19 +74,19 @@ class State:
 def pose(spectra: SpectralMatrices, model: Model) -> Problem:
     """Check a model against the data, and bring both to the form that the solvers use."""
     active, weights = spectra.active, spectra.effective_modes
-    check_shapes(model, spectra.channels, active)
+    check_shapes(model, spectra.channels, spectra.n_bands)
+    noise = model.noise_form.terms(spectra)
+    check_noise(model.noise_model, noise, spectra.channels)
     if not active.any(axis=0).all():
         name = spectra.channels[int(np.argmin(active.any(axis=0)))]
         raise InputError(f"Channel {name!r} is present in no band. Remove it, or move the bands.")
-    if not isinstance(model.noise, str):
-        model = replace(model, noise=np.where(active, model.noise, 1.0))
     absent = np.eye(spectra.n_channels) * ~active[:, None]
     smallest = _check_positive(spectra, spectra.observed + absent)
     power = np.diagonal(spectra.observed + absent, axis1=1, axis2=2)
     scale = np.exp(weights @ np.log(power) / (2 * weights @ active))
-    layout = Layout(model, spectra.channels, scale, spectra.white)
-    check_count(layout, active)
     units = np.outer(scale, scale)
+    layout = Layout(model, spectra.channels, scale, len(weights), noise.select(np.s_[:], units))
+    check_count(layout, active)
     observed = spectra.observed / units + absent
     offset = None if active.all() else absent
     if spectra.leakage is not None:
@@ -150,32 +149,35 @@ def evaluate(problem: Problem, point: Point) -> State:
     model = compose(mixing, powers, noise)
     if problem.offset is not None:
         model = model * (active[:, :, None] & active[:, None, :]) + problem.offset
-    root, failed = _cholesky(model)
-    whiten = np.linalg.inv(root)
-    data = whiten @ problem.root
-    # Summed as small non-negative terms, so that nothing cancels near a perfect match.
-    ratio = np.diagonal(data, axis1=1, axis2=2) ** 2
-    off_diagonal = data * np.tri(layout.n_channels, k=-1)
-    divergence = np.einsum("qij,qij->q", off_diagonal, off_diagonal) + _scalar_divergence(ratio)
-    if layout.model.noise_is_measured:
-        failed = failed | ((noise <= 0) & active).any(axis=1)
-        divergence += _scalar_divergence(noise_ratio(problem, noise))
+    whiten, misfit, divergence = _compare(model, problem.root)
+    bands = problem.weights * divergence
+    if layout.noise.modes is not None:
+        bands += layout.noise.modes * compare_noise(problem, noise)[2]
     if problem.offset is not None:
         whiten = whiten * active[:, None, :]
-    bands = problem.weights * divergence
-    bands[failed | np.isnan(bands)] = np.inf
-    misfit = np.eye(layout.n_channels) - data @ data.mT
     return State(point, mixing, powers, noise, whiten, misfit, bands, float(bands.sum()))
 
 
-def noise_ratio(problem: Problem, noise: Floats) -> Floats:
-    """(Q, D): measured over model noise; 1 where a channel is absent."""
-    used = problem.active & (noise > 0)
-    return np.where(used, problem.layout.given_noise / np.where(used, noise, 1.0), 1.0)
+def compare_noise(problem: Problem, noise: Floats) -> tuple[Floats, Floats, Floats]:
+    """The `whiten`, `misfit` and divergence of the model's noise against the measured noise."""
+    pairs = problem.active[:, :, None] & problem.active[:, None, :]
+    terms, identity = problem.layout.noise, np.eye(problem.layout.n_channels)
+    leakage = 0.0 if terms.leakage is None else terms.leakage
+    root = np.linalg.cholesky(np.where(pairs, np.asarray(terms.measured) + leakage, identity))
+    whiten, misfit, divergence = _compare(np.where(pairs, noise + leakage, identity), root)
+    return whiten * pairs, misfit, divergence
 
 
-def _scalar_divergence(ratio: Floats) -> Floats:
-    return (ratio - 1 - np.log(ratio)).sum(axis=1)
+def _compare(model: Floats, data_root: Floats) -> tuple[Floats, Floats, Floats]:
+    root, failed = _cholesky(model)
+    whiten = np.linalg.inv(root)
+    data = whiten @ data_root
+    # Summed as small non-negative terms, so that nothing cancels near a perfect match.
+    ratio = np.diagonal(data, axis1=1, axis2=2) ** 2
+    below = data * np.tri(data.shape[1], k=-1)
+    divergence = np.einsum("qij,qij->q", below, below) + (ratio - 1 - np.log(ratio)).sum(axis=1)
+    divergence[failed | np.isnan(divergence)] = np.inf
+    return whiten, np.eye(data.shape[1]) - data @ data.mT, divergence
 
 
 def _cholesky(matrices: Floats) -> tuple[Floats, Bools]:

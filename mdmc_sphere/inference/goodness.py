@@ -80,7 +80,7 @@ def _few_modes_excess(frame: Frame) -> Floats:
     modes = np.maximum(problem.weights, present)
     one = _wishart_excess(modes, np.ones_like(present))
     excess = _wishart_excess(modes, present)
-    if layout.model.noise_model == "free":
+    if layout.noise.is_blind:
         excess -= present * one
     for block in layout.blocks:
         if block.component.spectrum is None:

@@ -18,6 +18,7 @@ from mdmc_sphere.inference.errors import Errors, estimate_errors
 from mdmc_sphere.inference.goodness import assess
 from mdmc_sphere.model.gauge import Gauge, fix_gauge, reported_jacobian
 from mdmc_sphere.model.layout import Layout, compose
+from mdmc_sphere.model.noise.base import as_matrices, autos
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
@@ -89,7 +90,7 @@ def _in_gauge(
         covariance=covariance,
         **_laws(layout, gauge, state, errors, reported, shared_error),
         **_spectra(layout, state, errors, shared_error),
-        **_noise(problem, state, errors, shared_error),
+        **_noise(problem, state, errors, shared_error, covariance),
         **vars(assess(frame, errors)),
     )
     return replace(fit, warnings=descent.warnings + diagnose(fit, frame, errors))
@@ -145,44 +146,57 @@ def _spectra(layout: Layout, state: State, errors: Errors, error: Floats) -> dic
             place = place.squeeze()
             spread, coupling = spread[:, place], coupling[:, :, place]
         elif block.amplitude is not None:
-            spread, coupling = _tied(error[block.amplitude], np.asarray(block.component.spectrum))
+            shape = np.asarray(block.component.spectrum)[:, None]
+            spread, coupling = _tied(shape, np.full((1, 1), error[block.amplitude] ** 2))
             fields["amplitude"][name] = float(state.point.shared[block.amplitude])
             fields["amplitude_error"][name] = float(error[block.amplitude])
         else:
-            spread, coupling = _tied(0.0, spectrum)
+            spread, coupling = _tied(spectrum[..., None], np.zeros((1, 1)))
         fields["spectrum"][name] = spectrum.copy()
         fields["spectrum_error"][name], fields["spectrum_coupling"][name] = spread, coupling
     return fields
 
 
-def _noise(problem: Problem, state: State, errors: Errors, error: Floats) -> dict[str, Any]:
-    layout, active = problem.layout, problem.active
-    units = layout.scale**2 * active
-    level = level_error = None
-    if layout.has_local_noise:
+def _noise(
+    problem: Problem, state: State, errors: Errors, error: Floats, covariance: Floats
+) -> dict[str, Any]:
+    layout, active, terms = problem.layout, problem.active, problem.layout.noise
+    units = layout.scale * active
+    matrices = state.noise * units[:, :, None] * units[:, None, :]
+    levels = state.point.shared[layout.levels].reshape(-1, layout.n_channels) * layout.scale**2
+    if terms.free:
+        own = [terms.free.index((d, d)) for d in range(layout.n_channels)]
         spread, coupling = errors.of_terms(layout.noise_terms)
-        spread, coupling = np.where(active, spread, 0.0) * units, coupling * units[:, :, None]
-    elif layout.model.noise_model == "white":
-        level = state.point.shared[layout.levels] * layout.scale**2
-        level_error = error[layout.levels]
-        spread, coupling = _tied(level_error, layout.white * active)
+        spread = np.where(active, spread[:, own], 0.0) * units**2
+        coupling = coupling[:, :, own] * units[:, :, None] ** 2
     else:
-        spread, coupling = _tied(0.0, units)
+        # The levels come last among the shared parameters.
+        at = len(covariance) - levels.size + np.arange(levels.size).reshape(levels.shape).T
+        shapes = np.reshape(list(terms.shapes.values()), (-1, *active.shape)) * active
+        blocks = covariance[at[:, :, None], at[:, None, :]]
+        spread, coupling = _tied(np.moveaxis(shapes, 0, 2), blocks)
+    level = dict(zip(terms.shapes, levels, strict=True))
+    level_error = dict(zip(terms.shapes, error[layout.levels].reshape(levels.shape), strict=True))
+    cross = matrices - as_matrices(autos(matrices))
     return {
         "noise_model": layout.model.noise_model,
-        "noise": state.noise * units,
+        "noise": autos(matrices).copy(),
+        "cross_noise": cross if cross.any() else None,
         "noise_error": spread,
         "noise_coupling": coupling,
-        "white_level": level,
-        "white_level_error": level_error,
+        "white_level": level.get("white_level"),
+        "white_level_error": level_error.get("white_level"),
     }
 
 
-def _tied(error: Floats | float, shape: Floats) -> tuple[Floats, Floats]:
-    """The errors and coupling of a known shape times one uncertain factor."""
-    spread = np.where(shape == 0, 0.0, error) * np.abs(shape)
-    finite = np.where(np.isfinite(spread), spread, 0.0)[..., None]
-    return spread, np.stack([finite / 2, finite])
+def _tied(slopes: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """The errors and coupling of powers that follow n shared parameters with slopes (..., n)."""
+    is_known = np.isfinite(covariance)
+    unknown = ((slopes != 0) & ~is_known.all(axis=-1)).any(axis=-1)
+    slopes = slopes * ~unknown[..., None]
+    half = (slopes[..., None] * np.where(is_known, covariance, 0.0)).sum(axis=-2) / 2
+    spread = np.sqrt(np.abs((2 * half * slopes).sum(axis=-1)))
+    return np.where(unknown, np.inf, spread), np.stack([half, slopes])
 
 
 def _parameter_names(layout: Layout) -> list[str]:
@@ -200,6 +214,4 @@ def _parameter_names(layout: Layout) -> list[str]:
     components = [block.component for block in blocks]
     names += [f"{index}[{c.name}]" for c in components if c.law for index in c.law.free]
     names += [f"amplitude[{c.name}]" for c in components if c.fit_amplitude]
-    if layout.model.noise_model == "white":
-        names += [f"white_level[{channel}]" for channel in channels]
-    return names
+    return names + [f"{level}[{name}]" for level in layout.noise.shapes for name in channels]

@@ -11,24 +11,10 @@ from numpy.typing import ArrayLike
 from mdmc_sphere.arrays import Floats, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.instrument.channel import Channel, channel_index
-from mdmc_sphere.instrument.response import (
-    KELVIN_PER_GHZ,
-    T_CMB,
-    channel_unit,
-    cmb_intensity,
-    conversion_factor,
-    response,
-    thinned,
-)
+from mdmc_sphere.instrument.response import channel_unit, conversion_factor, response, thinned
+from mdmc_sphere.instrument.seds import SEDS
 
-# Each index as (default, lowest, highest). The power laws' beta is that of brightness temperature.
-INDICES: dict[str, dict[str, tuple[float, float, float]]] = {
-    "cmb": {},
-    "tsz": {},
-    "dust": {"beta": (1.55, 0.0, 4.0), "temperature_k": (19.6, 3.0, 200.0)},
-    "synchrotron": {"beta": (-3.1, -6.0, -1.5)},
-    "freefree": {"beta": (-2.13, -3.0, -1.5)},
-}
+_STEP = 2e-6  # of an index's range, for central differences
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,49 +52,25 @@ class EmissionLaw:
     @property
     def bounds(self) -> Floats:
         """(P, 2) lowest and highest values of the free indices."""
-        return np.array([INDICES[self.sed][name][1:] for name in self.free]).reshape(-1, 2)
+        return np.array([SEDS[self.sed].indices[name][1:] for name in self.free]).reshape(-1, 2)
 
     def mixing(self, values: ArrayLike | None = None) -> Floats:
         """(D,) what each channel reads for one `unit` of the component."""
         if self.reference is None:
             return self._weights.copy()
-        readings = self._integrate(self._spectrum(self._all_indices(values)))
+        indices = dict(self.indices)
+        if values is not None:
+            indices.update(zip(self.free, np.ravel(values).tolist(), strict=True))
+        intensity = SEDS[self.sed].intensity(self._frequency_ghz, **indices)
+        readings = np.add.reduceat(self._weights * intensity, self._starts)
         return readings / readings[self.reference]
 
     def jacobian(self, values: ArrayLike | None = None) -> Floats:
         """(D, P) derivatives of `mixing` with respect to the free indices."""
-        if self.reference is None or not self.free:
-            return np.zeros((len(self._starts), 0))
-        indices = self._all_indices(values)
-        spectrum = self._spectrum(indices)
-        readings = self._integrate(spectrum)
-        slopes = np.stack(
-            [self._integrate(spectrum * self._log_slope(name, indices)) for name in self.free], 1
-        )
-        mixing = readings / readings[self.reference]
-        return (slopes - np.outer(mixing, slopes[self.reference])) / readings[self.reference]
-
-    def _all_indices(self, values: ArrayLike | None) -> dict[str, float]:
-        if values is None:
-            return self.indices
-        return self.indices | dict(zip(self.free, np.ravel(values).tolist(), strict=True))
-
-    def _integrate(self, spectrum: Floats) -> Floats:
-        return np.add.reduceat(self._weights * spectrum, self._starts)
-
-    def _spectrum(self, indices: dict[str, float]) -> Floats:
-        """Specific intensity at the quadrature's frequencies, up to a constant."""
-        if self.sed != "dust":
-            return self._frequency_ghz ** (indices["beta"] + 2)
-        x = KELVIN_PER_GHZ * self._frequency_ghz / indices["temperature_k"]
-        return self._frequency_ghz ** (indices["beta"] + 3) * np.exp(-x) / -np.expm1(-x)
-
-    def _log_slope(self, name: str, indices: dict[str, float]) -> Floats:
-        """The derivative of ln(intensity) with respect to one index."""
-        if name == "beta":
-            return np.log(self._frequency_ghz)
-        x = KELVIN_PER_GHZ * self._frequency_ghz / indices["temperature_k"]
-        return x / -np.expm1(-x) / indices["temperature_k"]
+        at = self.start if values is None else np.ravel(values)
+        steps = np.diag(_STEP * np.ptp(self.bounds, axis=1))
+        slopes = [(self.mixing(at + h) - self.mixing(at - h)) / (2 * h.sum()) for h in steps]
+        return np.reshape(slopes, (-1, len(self._starts))).T
 
 
 def emission_law(
@@ -133,7 +95,7 @@ def emission_law(
     fit : sequence of str
         The indices to leave free.
     **indices
-        Values that replace the defaults in `INDICES`.
+        Values that replace the defaults in `instrument.seds.SEDS`.
 
     Examples
     --------
@@ -145,17 +107,16 @@ def emission_law(
     values = _checked_indices(sed, free, indices)
     if not channels:
         raise InputError("An emission law needs at least one channel.")
-    if sed in ("cmb", "tsz"):
+    if (unit := SEDS[sed].unit) is not None:
         if reference is not None:
             raise InputError(f'sed = "{sed}" has a unit of its own. Remove `reference`.')
-        reading, unit = (_cmb_reading, "uK_CMB") if sed == "cmb" else (_tsz_reading, "y")
-        mixing = np.array([reading(channel) for channel in channels])
+        mixing = np.array([_reading(sed, channel) for channel in channels])
         return EmissionLaw(sed, unit, None, {}, (), np.empty(0), mixing, np.arange(len(channels)))
 
     frequencies, weights = zip(*(thinned(*response(channel)) for channel in channels), strict=True)
     if reference is None:
         nominal = [channel.nominal_ghz or 0.0 for channel in channels]
-        reference = int(np.argmax(nominal) if sed == "dust" else np.argmin(nominal))
+        reference = int(np.argmax(nominal) if SEDS[sed].rises else np.argmin(nominal))
     index = channel_index(channels, reference, key="reference")
     starts = np.cumsum([0, *(len(samples) for samples in weights[:-1])])
     quadrature = np.concatenate(frequencies), np.concatenate(weights), starts
@@ -163,29 +124,26 @@ def emission_law(
 
 
 def _checked_indices(sed: str, free: Sequence[str], given: dict[str, float]) -> dict[str, float]:
-    if sed not in INDICES:
-        raise InputError(f"`sed` = {sed!r} is not one of {', '.join(INDICES)}.")
+    if sed not in SEDS:
+        raise InputError(f"`sed` = {sed!r} is not one of {', '.join(SEDS)}.")
     for name in (*free, *given):
-        if name not in INDICES[sed]:
-            known = " and ".join(INDICES[sed]) or "none"
+        if name not in SEDS[sed].indices:
+            known = " and ".join(SEDS[sed].indices) or "none"
             raise InputError(f'sed = "{sed}" has no index `{name}`; it has {known}.')
     values = {}
-    for name, (default, lowest, highest) in INDICES[sed].items():
+    for name, (default, lowest, highest) in SEDS[sed].indices.items():
         values[name] = float(given.get(name, default))
         if not lowest <= values[name] <= highest:
-            hint = "" if sed == "dust" else " It is the index of brightness temperature."
             raise InputError(
                 f'sed = "{sed}": `{name}` = {values[name]:g} is outside {lowest:g} to {highest:g}; '
-                f"the default is {default:g}.{hint}"
+                f"the default is {default:g}. {SEDS[sed].hint}".rstrip()
             )
     return values
 
 
-def _cmb_reading(channel: Channel) -> float:
-    return conversion_factor(channel, "uK_CMB", str(channel_unit(channel)))
-
-
-def _tsz_reading(channel: Channel) -> float:
+def _reading(sed: str, channel: Channel) -> float:
+    """What a channel reads for one unit of an emission that has a unit of its own."""
+    if SEDS[sed].unit == "uK_CMB":  # which needs no frequency if the channel is in K_CMB too
+        return conversion_factor(channel, "uK_CMB", str(channel_unit(channel)))
     frequency, weights = response(channel)
-    x = KELVIN_PER_GHZ * frequency / T_CMB
-    return float(weights @ (cmb_intensity(frequency) * T_CMB * (x / np.tanh(x / 2) - 4)))
+    return float(weights @ SEDS[sed].intensity(frequency))

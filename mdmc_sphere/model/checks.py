@@ -7,12 +7,13 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.model.noise.base import NoiseTerms, autos
 from mdmc_sphere.model.spec import Component, Model
 
 
-def check_shapes(model: Model, channels: Sequence[str], active: Bools) -> None:
+def check_shapes(model: Model, channels: Sequence[str], n_bands: int) -> None:
     """Refuse a model whose arrays, channel names or gains do not suit the data."""
-    n_bands, n_channels = active.shape
+    n_channels = len(channels)
     for item in model.components:
         where = f"Component {item.name!r}"
         for key, values, wanted, per in [
@@ -37,7 +38,6 @@ def check_shapes(model: Model, channels: Sequence[str], active: Bools) -> None:
             )
         if reference is not None:
             _check_reference(item, pattern, reference, channels[reference])
-    _check_noise(model, channels, active)
     _check_gains(model, channels)
 
 
@@ -65,20 +65,16 @@ def _check_reference(item: Component, pattern: Floats, reference: int, name: str
     )
 
 
-def _check_noise(model: Model, channels: Sequence[str], active: Bools) -> None:
-    if isinstance(model.noise, str):
+def check_noise(name: str, noise: NoiseTerms, channels: Sequence[str]) -> None:
+    """Refuse given noise that is no power."""
+    if (given := noise.given) is None:
         return
-    noise = np.asarray(model.noise)
-    if noise.shape != active.shape:
+    powers = autos(given)
+    good = np.isfinite(given).all(axis=2) & (powers >= 0 if noise.measured is None else powers > 0)
+    if not good.all():
+        q, d = np.argwhere(~good)[0]
         raise InputError(
-            f"noise has shape {noise.shape}, but (bands, channels) is {active.shape}. "
-            "Give one power for each band and channel."
-        )
-    good = np.isfinite(noise) & (noise > 0 if model.noise_is_measured else noise >= 0)
-    if (active & ~good).any():
-        q, d = np.argwhere(active & ~good)[0]
-        raise InputError(
-            f"The {model.noise_model} noise of channel {channels[d]!r} is {noise[q, d]:g} in band "
+            f"The {name} noise of channel {channels[d]!r} is {powers[q, d]:g} in band "
             f'{q}. Give a positive, finite power, widen the bands or use noise = "free".'
         )
 

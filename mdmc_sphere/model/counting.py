@@ -10,6 +10,7 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.model.checks import check_shapes
 from mdmc_sphere.model.layout import Layout
 from mdmc_sphere.model.spec import Model
+from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
 def check_model(
@@ -28,27 +29,28 @@ def check_model(
     >>> check_model(Model.blind(3), n_channels=6, n_bands=32)
     """
     names = [str(d) for d in range(n_channels)] if channels is None else list(channels)
-    active = np.ones((n_bands, n_channels), dtype=bool)
+    # Which values of the noise matter is known only once the bands that each channel reaches are.
+    matrices = np.tile(np.eye(n_channels), (n_bands, 1, 1))
+    blank = SpectralMatrices(matrices, np.ones(n_bands), edges=2 + np.arange(n_bands + 1))
     smallest = [replace(c, dim=1) if c.dim == "auto" else c for c in model.components]
     model = replace(model, components=smallest)
-    if not isinstance(model.noise, str) and np.shape(model.noise) == active.shape:
-        # Which values matter is known only once the bands that each channel reaches are.
-        model = replace(model, noise=np.ones(active.shape))
-    check_shapes(model, names, active)
-    check_count(Layout(model, names, np.ones(n_channels), np.ones(active.shape)), active)
+    check_shapes(model, names, n_bands)
+    layout = Layout(model, names, np.ones(n_channels), n_bands, model.noise_form.terms(blank))
+    check_count(layout, blank.active)
 
 
 def count_data(layout: Layout, active: Bools) -> Ints:
     """(Q,): the distinct numbers measured in each band."""
     present = active.sum(axis=1)
-    return present * (present + 1) // 2 + present * layout.model.noise_is_measured
+    measured = 0 if layout.noise.measured is None else layout.noise.count(active)
+    return present * (present + 1) // 2 + measured
 
 
 def check_count(layout: Layout, active: Bools) -> None:
     """Refuse more parameters than data, in the fullest band or over all bands."""
     present = active.sum(axis=1)
     data = count_data(layout, active)
-    local = layout.noise_terms.start + present * layout.has_local_noise
+    local = layout.noise_terms.start + layout.noise.count(active)
     shared = layout.n_shared - len(layout.gauge_columns)
     if (local > data).all():
         q = int(np.argmax(present))
@@ -66,10 +68,10 @@ def check_count(layout: Layout, active: Bools) -> None:
 
 
 def _mend(layout: Layout) -> str:
-    if layout.n_channels == 1 and layout.given_noise is None:
+    if layout.n_channels == 1 and layout.noise.given is None:
         return "One channel cannot tell sky from noise: give known noise, or add channels."
     mends = ["Lower dim" if layout.subspaces else "Remove a component"]
-    if layout.model.noise_model == "free":
+    if layout.noise.is_blind:
         mends.append('use noise = "white" or known noise')
     if layout.entry_rows.size:
         mends.append("fix emission laws")

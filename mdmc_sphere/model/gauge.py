@@ -198,8 +198,7 @@ def reported_jacobian(layout: Layout, gauge: Gauge) -> tuple[Floats, Bools]:
     gains = layout.all_gains(shared)
     diagonal = np.ones(layout.n_shared)
     diagonal[layout.entries] = (gains / layout.scale)[rows]
-    if layout.model.noise_model == "white":
-        diagonal[layout.levels] = layout.scale**-2
+    diagonal[layout.levels] = np.tile(layout.scale**-2, len(layout.noise.shapes))
     jacobian = np.diag(diagonal)
     laws = shared[layout.entries] / gains[rows]
     jacobian[layout.entries, layout.gains] = laws[:, None] * (rows[:, None] == layout.gain_rows)

@@ -15,6 +15,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.model.checks import calibrator, channel_number, mixing_pattern
+from mdmc_sphere.model.noise.base import NoiseTerms, as_matrices
 from mdmc_sphere.model.spec import Component, Model
 
 
@@ -58,13 +59,15 @@ class Layout:
         The channels' names.
     scale : (D,)
         A typical amplitude of each channel, in its own unit.
-    white : (Q, D)
-        The shape of white noise.
+    noise
+        The noise model's terms, in the units of `scale`.
     """
 
-    def __init__(self, model: Model, channels: Sequence[str], scale: Floats, white: Floats) -> None:
-        self.model, self.channels, self.scale, self.white = model, tuple(channels), scale, white
-        self.n_bands, self.n_channels = white.shape
+    def __init__(
+        self, model: Model, channels: Sequence[str], scale: Floats, n_bands: int, noise: NoiseTerms
+    ) -> None:
+        self.model, self.channels, self.scale, self.noise = model, tuple(channels), scale, noise
+        self.n_bands, self.n_channels = n_bands, len(channels)
         pattern = np.hstack([mixing_pattern(item, self.n_channels) for item in model.components])
         self.n_columns = pattern.shape[1]
         self.free: Bools = np.isnan(pattern)
@@ -81,7 +84,7 @@ class Layout:
         components = self.model.components
         n_indices = sum(len(item.law.free) for item in components if item.law is not None)
         n_amplitudes = sum(item.fit_amplitude for item in components)
-        n_levels = self.n_channels if self.model.noise_model == "white" else 0
+        n_levels = self.n_channels * len(self.noise.shapes)
         sizes = [len(self.entry_rows), len(self.gain_rows), n_indices, n_amplitudes, n_levels]
         ends = np.cumsum([0, *sizes]).tolist()
         self.entries, self.gains, self.indices, self.amplitudes, self.levels = map(
@@ -113,7 +116,7 @@ class Layout:
             )
             column, term, index = column + dim, term + n_terms, indices.stop
             amplitude += item.fit_amplitude
-        self.noise_terms = slice(term, term + self.n_channels * self.has_local_noise)
+        self.noise_terms = slice(term, term + len(self.noise.free))
         self.n_local = self.noise_terms.stop
 
     def _place_powers(self) -> None:
@@ -132,27 +135,22 @@ class Layout:
             else:
                 known = np.reshape(item.spectrum, (n_bands, block.dim, block.dim))
                 self.known_powers[:, block.columns, block.columns] = known
-        detectors = range(n_columns, n_columns + self.n_channels)
-        if self.has_local_noise:
-            # Noise held at zero is too high on average, which would bias a faint spectrum again.
-            is_signed = self.model.noise_model == "free" and any(
-                item.allow_negative for item in self.model.components
-            )
-            local += [(u, u, not is_signed) for u in detectors]
-        elif self.model.noise_model == "white":
-            tied += zip(detectors, self.white.T, strict=True)
-        self.given_noise: Floats | None = None
-        if not isinstance(self.model.noise, str):
-            self.given_noise = np.asarray(self.model.noise) / self.scale**2
+        # Each off-diagonal power of a subspace, with the two diagonal ones that bound it.
+        diagonal = {u: n for n, (u, v, _) in enumerate(local) if u == v}
+        crossed = [(n, diagonal[u], diagonal[v]) for n, (u, v, _) in enumerate(local) if u != v]
+        self.cross_terms: Ints = np.array(crossed, dtype=int).reshape(-1, 3).T
+        # Noise held at zero is too high on average, which would bias a faint spectrum again.
+        is_signed = self.noise.is_blind and any(c.allow_negative for c in self.model.components)
+        local += [
+            (n_columns + d, n_columns + e, d == e and not is_signed) for d, e in self.noise.free
+        ]
+        for shape in self.noise.shapes.values():
+            tied += enumerate(shape.T, n_columns)
         self.u: Ints = np.array([t[0] for t in local] + [t[0] for t in tied], dtype=int)
         self.v: Ints = np.array([t[1] for t in local] + [t[0] for t in tied], dtype=int)
         self.bounded: Bools = np.array([t[2] for t in local], dtype=bool)
         self.tied_shapes: Floats = np.array([t[1] for t in tied]).reshape(-1, n_bands).T
         self.subspaces = [b for b in self.blocks if b.dim > 1 and b.component.spectrum is None]
-        # Each off-diagonal power of a subspace, with the two diagonal ones that bound it.
-        diagonal = {u: n for n, (u, v, _) in enumerate(local) if u == v}
-        crossed = [(n, diagonal[u], diagonal[v]) for n, (u, v, _) in enumerate(local) if u != v]
-        self.cross_terms: Ints = np.array(crossed, dtype=int).reshape(-1, 3).T
 
     def _find_gauge(self) -> None:
         """Find the moves (column k) += B t that fixed entries allow and powers can undo."""
@@ -168,10 +166,6 @@ class Layout:
                     moves.append((k, move))
         self.gauge_columns: Ints = np.array([move[0] for move in moves], dtype=int)
         self.gauge_moves: Floats = np.array([m[1] for m in moves]).reshape(-1, self.n_columns).T
-
-    @property
-    def has_local_noise(self) -> bool:
-        return self.model.noise_model in ("free", "measured")
 
     def all_gains(self, shared: Floats) -> Floats:
         """(D,)"""
@@ -220,7 +214,7 @@ class Layout:
         return directions
 
     def powers(self, point: Point) -> tuple[Floats, Floats]:
-        """The component powers P, (Q, K, K), and the noise N, (Q, D)."""
+        """The component powers P, (Q, K, K), and the noise N, (Q, D, D)."""
         powers = self.known_powers.copy()
         n = self.noise_terms.start
         u, v = self.u[:n], self.v[:n]
@@ -229,11 +223,12 @@ class Layout:
             if block.amplitude is not None:
                 k, shape = block.columns.start, np.asarray(block.component.spectrum)
                 powers[:, k, k] = point.shared[block.amplitude] * shape
-        if self.has_local_noise:
-            return powers, point.local[:, n:]
-        if self.given_noise is not None:
-            return powers, self.given_noise
-        return powers, point.shared[self.levels] * self.white
+        noise = np.zeros((self.n_bands, self.n_channels, self.n_channels))
+        d, e = self.u[self.noise_terms] - self.n_columns, self.v[self.noise_terms] - self.n_columns
+        noise[:, d, e] = noise[:, e, d] = point.local[:, n:]
+        if self.noise.shapes:
+            noise += as_matrices(self.noise.tied(point.shared[self.levels]))
+        return powers, noise if self.noise.known is None else noise + self.noise.known
 
     def matrices(self, point: Point) -> Floats:
         """(Q, D, D): R(q)."""
@@ -243,15 +238,12 @@ class Layout:
         """The point with these shared parameters, whose local ones are read from P and N."""
         n = self.noise_terms.start
         local = powers[:, self.u[:n], self.v[:n]]
-        return Point(shared, np.hstack([local, noise]) if self.has_local_noise else local)
+        return Point(shared, np.hstack([local, noise[:, *self.noise.entries]]))
 
 
 def compose(mixing: Floats, powers: Floats, noise: Floats) -> Floats:
-    """(Q, D, D): B P B' + diag(N)."""
-    matrices = mixing @ powers @ mixing.T
-    diagonal = np.arange(len(mixing))
-    matrices[:, diagonal, diagonal] += noise
-    return matrices
+    """(Q, D, D): B P B' + N."""
+    return mixing @ powers @ mixing.T + noise
 
 
 def _allowed_moves(fixed: Floats, free: Bools, free_in_column: Bools) -> Floats:

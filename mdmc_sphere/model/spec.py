@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.model.noise import NOISE_MODELS, named_noise_models
+from mdmc_sphere.model.noise.base import Noise
+from mdmc_sphere.model.noise.known import KnownNoise, MeasuredNoise
 
 
 class Law(Protocol):
@@ -148,9 +151,9 @@ class Model:
     ----------
     components
         Independent emissions or subspaces.
-    noise : "free", "white" or (bands, channels) array
+    noise : "free", "white", array or noise model
         One power for each channel and band, one white level for each channel, or known powers
-        (free of beams, like the spectral matrices).
+        (free of beams, like the spectral matrices): (bands, channels), or a matrix for each band.
     calibrate
         Fit every channel's gain against this channel (name or index), from the components of
         known law. "absolute" fits all of them, from a component of known law and spectrum.
@@ -168,7 +171,7 @@ class Model:
     """
 
     components: Sequence[Component]
-    noise: Literal["free", "white"] | ArrayLike = "free"
+    noise: str | ArrayLike | Noise = "free"
     calibrate: int | str | None = None
     _: KW_ONLY
     noise_is_measured: bool = False
@@ -196,28 +199,33 @@ class Model:
             object.__setattr__(self, "gains", gains)
 
     def _read_noise(self) -> None:
-        if isinstance(self.noise, str):
-            if self.noise not in ("free", "white"):
-                raise InputError(
-                    f'noise must be "free", "white" or an array of powers, not {self.noise!r}.'
-                )
-            if self.noise_is_measured:
-                raise InputError("noise_is_measured needs the measured powers as `noise`.")
-            return
-        noise = _frozen_array(self.noise, "noise")
-        if noise.ndim != 2:
-            raise InputError(f"noise must have shape (bands, channels), not {noise.shape}.")
-        object.__setattr__(self, "noise", noise)
+        if isinstance(self.noise, str) and self.noise not in named_noise_models():
+            names = ", ".join(f'"{name}"' for name in named_noise_models())
+            raise InputError(f"noise must be {names} or an array of powers, not {self.noise!r}.")
+        if not isinstance(self.noise, str) and not hasattr(self.noise, "terms"):
+            noise = _frozen_array(self.noise, "noise")
+            if noise.ndim not in (2, 3):
+                raise InputError(f"noise must have shape (bands, channels), not {noise.shape}.")
+            object.__setattr__(self, "noise", noise)
+        elif self.noise_is_measured:
+            raise InputError("noise_is_measured needs the measured powers as `noise`.")
+
+    @property
+    def noise_form(self) -> Noise:
+        """The noise model that `noise` names, holds the powers of, or is."""
+        if isinstance(self.noise, np.ndarray):
+            return (MeasuredNoise if self.noise_is_measured else KnownNoise)(self.noise)
+        return (
+            NOISE_MODELS[self.noise]() if isinstance(self.noise, str) else cast(Noise, self.noise)
+        )
 
     @property
     def noise_model(self) -> str:
-        """One of "free", "white", "known" and "measured"."""
-        if isinstance(self.noise, str):
-            return self.noise
-        return "measured" if self.noise_is_measured else "known"
+        """Its name, such as "free", "white", "known" or "measured"."""
+        return self.noise_form.name
 
     @classmethod
-    def blind(cls, n: int, *, noise: Literal["free", "white"] | ArrayLike = "white") -> "Model":
+    def blind(cls, n: int, *, noise: str | ArrayLike | Noise = "white") -> "Model":
         """The paper's model: `n` components of free law and spectrum, in white noise.
 
         Examples

@@ -146,7 +146,9 @@ class FieldModel:
     def _law(self, table: ComponentTable) -> EmissionLaw | None:
         if table.sed is None:
             return None
-        indices = table.model_dump(include={"beta", "temperature_k"}, exclude_none=True)
+        indices = (
+            table.model_dump(include={"beta", "temperature_k"}, exclude_none=True) | table.indices
+        )
         reference = table.reference
         if reference is None:
             # I, Q and U must be given at one channel, so it is chosen among those that have all.

@@ -10,7 +10,7 @@ from itertools import zip_longest
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from mdmc_sphere.fitting.printing import component_listing, describe_data, verdict_listing
+from mdmc_sphere.fitting.fit import component_listing, describe_data, verdict_listing
 from mdmc_sphere.geometry.preview import describe_geometry
 from mdmc_sphere.report import emission, filters, goodness, maps, spectra
 from mdmc_sphere.report.field_view import Subject, subjects

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mdmc_sphere.fitting.fit import Fit
-from mdmc_sphere.fitting.printing import Listing, counted, p_value_text, quality, with_error
+from mdmc_sphere.fitting.fit import Fit, quality
+from mdmc_sphere.fitting.printing import Listing, counted, p_value_text, with_error
 from mdmc_sphere.result import Result
 
 # From the worst outcome to the best: the tone, the headline and what it means.

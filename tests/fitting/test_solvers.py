@@ -24,7 +24,7 @@ def test_em_step_is_the_papers_pseudo_code(toy):
     problem = pose(toy.draw(0, white=None), Model.blind(3))
     state = evaluate(problem, paper_start(problem))
     share, mixing = toy.n_modes / toy.n_modes.sum(), state.mixing
-    weighted = mixing.T / state.noise[0]
+    weighted = mixing.T / np.diag(state.noise[0])
     spread = np.linalg.inv(weighted @ mixing + np.linalg.inv(state.powers))
     wiener = spread @ weighted
     sources = wiener @ problem.observed @ wiener.mT + spread
@@ -34,7 +34,7 @@ def test_em_step_is_the_papers_pseudo_code(toy):
     lengths = np.linalg.norm(mixing, axis=0)
     following = next(em_steps(problem, state))
     np.testing.assert_allclose(following.mixing, mixing / lengths, rtol=1e-7)
-    np.testing.assert_allclose(following.noise[0], noise, rtol=1e-7)
+    np.testing.assert_allclose(np.diag(following.noise[0]), noise, rtol=1e-7)
     np.testing.assert_allclose(following.powers, sources * np.diag(lengths**2), rtol=1e-7)
 
 

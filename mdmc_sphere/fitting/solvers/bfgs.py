@@ -6,10 +6,11 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.fitting.derivatives import frame_at, information
-from mdmc_sphere.fitting.mismatch import Problem, State, evaluate, noise_ratio
+from mdmc_sphere.fitting.mismatch import Problem, State, compare_noise, evaluate
 from mdmc_sphere.fitting.solvers.em import em_steps, paper_start
 from mdmc_sphere.fitting.solvers.scoring import Descent, is_optimum
 from mdmc_sphere.model.layout import Point
+from mdmc_sphere.model.noise.base import autos
 
 EM_STEPS = 200
 _MAX_ITERATIONS = 5000
@@ -106,15 +107,16 @@ class Unconstrained:
 
 
 def gradient(problem: Problem, state: State) -> tuple[Floats, Floats, Floats]:
-    """The mismatch's derivatives by the shared parameters, by P, (Q, K, K), and by N, (Q, D)."""
+    """The mismatch's derivatives by the shared parameters, by P and by N."""
     layout, weights = problem.layout, problem.weights[:, None]
     by_matrix = weights[:, :, None] * (state.whiten.mT @ state.misfit @ state.whiten)
     pulled = by_matrix @ state.mixing
-    by_powers, by_noise = state.mixing.T @ pulled, np.diagonal(by_matrix, axis1=1, axis2=2)
-    if layout.model.noise_is_measured:
-        by_noise = by_noise + weights * (1 - noise_ratio(problem, state.noise)) / state.noise
+    by_powers, by_noise = state.mixing.T @ pulled, by_matrix
+    if layout.noise.modes is not None:
+        whiten, misfit, _ = compare_noise(problem, state.noise)
+        by_noise = by_noise + layout.noise.modes[:, None, None] * whiten.mT @ misfit @ whiten
     by_mixing = 2 * (pulled @ state.powers).sum(axis=0)
-    diagonal = np.hstack([np.einsum("qkk->qk", by_powers), by_noise])
+    diagonal = np.hstack([autos(by_powers), autos(by_noise)])
     by_tied = (diagonal[:, layout.u[layout.n_local :]] * layout.tied_shapes).sum(axis=0)
     by_shared = np.concatenate([by_mixing.ravel() @ layout.jacobian(state.point.shared), by_tied])
     return by_shared, by_powers, by_noise

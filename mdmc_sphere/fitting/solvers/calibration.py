@@ -151,7 +151,7 @@ def _smaller_problems(problem: Problem) -> Iterator[tuple[Block, Problem]]:
             mixing = mixing_pattern(item, layout.n_channels)[:, :-1]
             parts[parts.index(item)] = replace(item, dim=block.dim - 1, mixing=mixing)
         model = replace(layout.model, components=parts)
-        smaller = Layout(model, layout.channels, layout.scale, layout.white)
+        smaller = Layout(model, layout.channels, layout.scale, layout.n_bands, layout.noise)
         yield block, replace(problem, layout=smaller)
 
 

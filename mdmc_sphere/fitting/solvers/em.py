@@ -5,7 +5,7 @@ With G = R^-1 (R - R_hat) R^-1, the E-step's moments of components s and noise n
     E[s s'] = P - P B'G B P,    E[n s'] = -N G B P,    E[n n'] = N - N G N.
 
 These equal the paper's, but stay finite where a power is zero. The M-step maximises over the
-mixing, then over the powers, so it never raises the mismatch.
+mixing, then over the powers, so it never raises the mismatch if the noise is uncorrelated.
 """
 
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
 from mdmc_sphere.fitting.solvers.starts import complete, nominal_shared
 from mdmc_sphere.model.layout import Layout, Point
+from mdmc_sphere.model.noise.base import as_matrices, autos
 
 
 def paper_start(problem: Problem) -> Point:
@@ -36,16 +37,14 @@ def paper_start(problem: Problem) -> Point:
         at_fixed = np.maximum(np.linalg.norm(leading[~free, k]), 0.1)
         size = np.linalg.norm(mixing[:, k]) / at_fixed or 1.0
         mixing[free, k] = size * leading[free, k]
-    power = np.diagonal(problem.observed, axis1=1, axis2=2)
-    if layout.model.noise_model == "white":
-        noise = layout.white * (weights * power / layout.white).sum(axis=0) / weights.sum(axis=0)
-    else:
-        noise = power
+    noise = autos(problem.observed)
+    if layout.noise.shapes:
+        noise = layout.noise.tied(layout.noise.levels(noise, weights, order=1))
     shared = complete(problem, shared, mixing, noise).shared
     mixing = layout.mixing(shared)
     dual = mixing / (mixing**2).sum(axis=0)
     powers = np.einsum("dk,qde,ek->qk", dual, matrices, dual)
-    return layout.point(shared, powers[:, None] * np.eye(layout.n_columns), noise)
+    return layout.point(shared, powers[:, None] * np.eye(layout.n_columns), as_matrices(noise))
 
 
 def em_steps(problem: Problem, state: State, frozen: Bools | None = None) -> Iterator[State]:
@@ -56,15 +55,15 @@ def em_steps(problem: Problem, state: State, frozen: Bools | None = None) -> Ite
         pull = state.whiten.mT @ state.misfit @ state.whiten
         powered = state.mixing @ state.powers
         sources = state.powers - powered.mT @ pull @ powered
-        noise = state.noise
-        cross = -noise[:, :, None] * (pull @ powered)
-        residual = noise - noise**2 * np.diagonal(pull, axis1=1, axis2=2)
+        noise = autos(state.noise)
+        cross = -state.noise @ pull @ powered
+        residual = state.noise - state.noise @ pull @ state.noise
         shared = state.point.shared.copy()
         if layout.n_mixing and frozen is None:
             precision = weights / np.where(noise > 0, noise, np.inf)
             shared = _update_mixing(layout, state, precision, sources, cross)
             change = layout.mixing(shared) - state.mixing
-            residual = residual + ((change @ sources - 2 * cross) * change).sum(axis=2)
+            residual += (change @ sources - cross) @ change.T - change @ cross.mT
         point = _update_powers(problem, shared, sources, residual)
         state = evaluate(problem, point if frozen is not None else _rescale(layout, point))
         yield state
@@ -100,11 +99,11 @@ def _update_powers(problem: Problem, shared: Floats, sources: Floats, noise: Flo
             used = shape > 0
             ratio = sources[used, k, k] / shape[used]
             shared[block.amplitude] = np.average(ratio, weights=weights[used])
-    if layout.model.noise_model == "white":
-        present = weights[:, None] * problem.active
-        shared[layout.levels] = np.average(noise / layout.white, axis=0, weights=present)
-    elif layout.given_noise is not None and layout.has_local_noise:
-        noise = (noise + layout.given_noise) / 2
+    present = weights[:, None] * problem.active
+    shared[layout.levels] = layout.noise.levels(autos(noise), present, order=1)
+    if layout.noise.modes is not None:
+        share = (layout.noise.modes / weights)[:, None, None]
+        noise = (noise + share * np.asarray(layout.noise.measured)) / (1 + share)
     return layout.point(shared, sources, noise)
 
 

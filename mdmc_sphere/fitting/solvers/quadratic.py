@@ -24,7 +24,7 @@ def solve_quadratic(
 ) -> Descent:
     """One linear solve; more only where a subspace's matrix meets its bound."""
     layout = problem.layout
-    if layout.n_mixing or layout.model.noise_is_measured:
+    if layout.n_mixing or layout.noise.measured is not None:
         raise InputError(
             'solver = "quadratic" fits powers alone: it needs known mixing, fixed indices, no '
             'gains and no measured noise. Use solver = "auto".'

@@ -15,6 +15,7 @@ from mdmc_sphere.fitting.solvers.starts import first_start
 from mdmc_sphere.model.counting import count_data
 from mdmc_sphere.model.gauge import interchangeable, power_shares
 from mdmc_sphere.model.layout import Point
+from mdmc_sphere.model.noise.base import autos
 
 MAX_STEPS = 300
 _TRIAL_STEPS = 50  # of a restart; one that leads by then is carried on
@@ -121,8 +122,8 @@ def _in_doubt(problem: Problem, descent: Descent) -> bool:
         return True
     if not layout.n_mixing:
         return False
-    noisy = np.einsum("qid,qid->qd", state.whiten, state.whiten) * state.noise
-    if layout.given_noise is None and ((np.abs(noisy) < 1e-7) & problem.active).any():
+    noisy = np.einsum("qid,qid->qd", state.whiten, state.whiten) * autos(state.noise)
+    if layout.noise.given is None and ((np.abs(noisy) < 1e-7) & problem.active).any():
         return True
     if gains_are_far(layout, state.point.shared):
         return True
@@ -146,7 +147,7 @@ def _fits_poorly(problem: Problem, state: State) -> bool:
 def _freedom(problem: Problem) -> float:
     """Roughly the mean mismatch of a true model, before any fit."""
     layout, present = problem.layout, problem.active.sum(axis=1)
-    local = layout.noise_terms.start + present * layout.has_local_noise
+    local = layout.noise_terms.start + layout.noise.count(problem.active)
     left = np.maximum(count_data(layout, problem.active) - local, 0)
     total = left @ (1 + present / (2 * problem.weights))
     return max(float(total - layout.n_shared + len(layout.gauge_columns)), 1.0)

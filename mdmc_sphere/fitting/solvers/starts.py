@@ -5,6 +5,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.fitting.mismatch import Problem
 from mdmc_sphere.model.layout import Layout, Point
+from mdmc_sphere.model.noise.base import as_matrices, autos
 
 
 def nominal_shared(layout: Layout) -> Floats:
@@ -19,14 +20,12 @@ def nominal_shared(layout: Layout) -> Floats:
 
 def guess_noise(problem: Problem) -> Floats:
     """(Q, D): the part of each channel that the others cannot predict, which bounds its noise."""
-    layout = problem.layout
-    precision = np.diagonal(np.linalg.inv(problem.observed), axis1=1, axis2=2)
-    if layout.given_noise is not None:
-        return np.where(layout.given_noise > 0, layout.given_noise, 1 / precision)
-    if layout.has_local_noise:
-        return 1 / precision
-    weights = problem.weights[:, None] * problem.active
-    return layout.white * weights.sum(axis=0) / (weights * precision * layout.white).sum(axis=0)
+    terms, bound = problem.layout.noise, 1 / autos(np.linalg.inv(problem.observed))
+    if terms.given is not None:
+        return np.where(autos(terms.given) > 0, autos(terms.given), bound)
+    if terms.free:
+        return bound
+    return terms.tied(terms.levels(bound, problem.weights[:, None] * problem.active))
 
 
 def guess_mixing(
@@ -187,9 +186,12 @@ def complete(problem: Problem, shared: Floats, mixing: Floats, noise: Floats) ->
         elif not layout.fixed[:, k].any():
             mixing[:, k] *= np.sqrt(ratio)
     shared[layout.entries] = mixing[layout.free]
-    if layout.model.noise_model == "white":
-        shared[layout.levels] = (noise / layout.white).mean(axis=0)
-    return layout.point(shared, powers, noise)
+    shared[layout.levels] = layout.noise.levels(noise, np.ones(noise.shape))
+    matrices = as_matrices(noise)
+    if layout.noise.measured is not None:
+        rms = np.sqrt(noise / autos(layout.noise.measured))
+        matrices = layout.noise.measured * rms[:, :, None] * rms[:, None, :]
+    return layout.point(shared, powers, matrices)
 
 
 def _typical_ratio(measured: Floats, known: Floats, weights: Floats) -> float:
@@ -204,7 +206,7 @@ def first_start(problem: Problem, shared: Floats | None = None) -> Point:
     shared = nominal_shared(problem.layout) if shared is None else shared
     noise = guess_noise(problem)
     mixing = guess_mixing(problem, shared, noise, problem.weights)
-    if problem.layout.model.noise_model == "white":
+    if problem.layout.noise.shapes:
         noise = noise * _unexplained(problem, mixing, noise)
     return complete(problem, shared, mixing, noise)
 

@@ -7,6 +7,7 @@ from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.mismatch import Problem, evaluate
 from mdmc_sphere.fitting.solvers.starts import complete, guess_noise, nominal_shared
 from mdmc_sphere.model.layout import Point
+from mdmc_sphere.model.noise.base import autos
 
 
 def resume(problem: Problem, earlier: Fit) -> Point:
@@ -37,7 +38,10 @@ def resume(problem: Problem, earlier: Fit) -> Point:
     fresh = complete(problem, shared, layout.mixing(shared), guess_noise(problem))
     if earlier.noise.shape != problem.active.shape:
         return fresh
-    powers, noise = layout.powers(fresh)[0], earlier.noise / layout.scale**2
+    powers, noise = (
+        layout.powers(fresh)[0],
+        earlier.noise_matrices / np.outer(layout.scale, layout.scale),
+    )
     shared[layout.n_mixing :] = fresh.shared[layout.n_mixing :]
     for block in layout.blocks:
         name, own = block.component.name, block.columns
@@ -46,8 +50,8 @@ def resume(problem: Problem, earlier: Fit) -> Point:
         powers[:, own, own] = power if is_signed else np.maximum(power, 0.0)
         if block.amplitude is not None and name in earlier.amplitude:
             shared[block.amplitude] = earlier.amplitude[name]
-    if earlier.white_level is not None and layout.model.noise_model == "white":
-        shared[layout.levels] = earlier.white_level / layout.scale**2
+    if earlier.noise_model == layout.model.noise_model:
+        shared[layout.levels] = layout.noise.levels(autos(noise), 1.0 * earlier.spectra.active)
     carried = layout.point(np.clip(shared, layout.lower, layout.upper), powers, noise)
     return min(carried, fresh, key=lambda point: evaluate(problem, point).mismatch)
 

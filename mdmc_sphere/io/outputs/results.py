@@ -26,6 +26,7 @@ from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.folders import SUMMARY, is_finished
 from mdmc_sphere.io.outputs.summary import summarise_result, write_json
 from mdmc_sphere.io.outputs.tree import read_tree, write_tree
+from mdmc_sphere.model.noise import NOISE_MODELS
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.result import Result, Separation
 from mdmc_sphere.separation.filter import Filter
@@ -108,9 +109,8 @@ def load_result(folder: str | os.PathLike[str], *, maps: bool = True) -> Result:
     if not is_finished(folder) or not (folder / RESULT_FILE).is_file():
         cause = "holds no finished run" if folder.is_dir() else "is not a folder"
         raise InputError(f"{folder} {cause}. Give the folder that `mdmc run` wrote.")
-    tree = read_tree(
-        folder / RESULT_FILE, classes=(*_STORED_CLASSES, *GEOMETRIES), format_version=RESULT_VERSION
-    )
+    classes = (*_STORED_CLASSES, *GEOMETRIES, *NOISE_MODELS.values())
+    tree = read_tree(folder / RESULT_FILE, classes=classes, format_version=RESULT_VERSION)
     geometry, stored, masks = tree["geometry"], tree.pop("maps"), tree.pop("masks")
     tree |= {"maps": {}, "alms": {}, **dict.fromkeys(_MASK_FILES)}
     tree |= {key: _read(folder / file, geometry, "T", None) for key, file in masks.items()}
