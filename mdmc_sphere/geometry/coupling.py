@@ -8,7 +8,7 @@ from typing import Literal, Protocol, TypeAlias
 from mdmc_sphere.arrays import Floats
 
 # The spectra that a mask couples only to themselves.
-Combination: TypeAlias = Literal["T", "E+B", "E-B"]
+Combination: TypeAlias = Literal["T", "E+B", "E-B", "TE", "pure B"]
 
 # A spectrum's wiggles cannot be recovered at separations where the weights overlap less than this.
 LEAST_OVERLAP = 0.15
@@ -16,25 +16,20 @@ LEAST_OVERLAP = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """Where on the sky the power of a weighted map lies, which sets its variance.
-
-    Power that stays at its multipole follows the square of the weights. Power that leaks follows
-    the square of their gradient. Each pattern is scaled to a mean of 1.
+    """Where on the sky the parts of a weighted map's power lie, which sets its variance.
 
     Attributes
     ----------
     separation : (R,)
         Angles in radians, rising from 0.
-    direct, mixed, edge : (R,)
-        The correlation functions of the first pattern, of the two together, and of the second.
+    correlation : (P, P, R)
+        The correlation functions of P patterns, each scaled to a mean of 1.
     step
         A spacing in l that resolves the largest separation.
     """
 
     separation: Floats
-    direct: Floats
-    mixed: Floats
-    edge: Floats
+    correlation: Floats
     step: float
 
 
@@ -63,7 +58,10 @@ class Coupling(Protocol):
 
     @property
     def footprint(self) -> Footprint:
-        """What the variance of bandpowers depends on."""
+        """The patterns of the power that stays at its multipole, and of that which leaks.
+
+        They are the square of the weights, and the square of their derivatives.
+        """
 
     def spread(self, spectra: Floats, combination: Combination) -> Floats:
         """Return M times `spectra`, (N, K)."""

@@ -23,10 +23,16 @@ OfMultipole = Callable[[Floats], ArrayLike]
 _GROUPS = {"T": ("T",), "QU": ("EB",), "IQU": ("T", "EB")}
 # HEALPix marks missing pixels with -1.6e30; no sky in any unit comes near.
 _LARGEST_VALUE = 1e29
+_KAISER, KERNEL_RADIUS = 6.0, 5.0
 
 
 def analyse(
-    sky: Map, *, lmax: int, pixel_window: bool = True, transform: Transform = DEFAULT_TRANSFORM
+    sky: Map,
+    *,
+    lmax: int,
+    wanted: int | None = None,
+    pixel_window: bool = True,
+    transform: Transform = DEFAULT_TRANSFORM,
 ) -> dict[str, Modes]:
     """Turn a map into modes.
 
@@ -36,6 +42,8 @@ def analyse(
         T; Q and U; or I, Q and U, with no missing pixels.
     lmax
         The last multipole, at most ``sky.geometry.lmax``.
+    wanted
+        The last multipole of the bands, if those beyond serve only to correct for a mask.
     pixel_window
         Whether the pixels are averages, not samples at their centres. This is recorded for later
         stages; nothing is divided out here.
@@ -66,7 +74,8 @@ def analyse(
     modes = {}
     for group in _GROUPS[sky.fields]:
         planes = sky.planes[:1] if group == "T" else sky.planes[-2:]
-        for field, values in zip(group, geometry.to_modes(planes, lmax, transform), strict=True):
+        found = pixels_of(geometry).to_modes(planes, lmax, wanted or lmax, transform)
+        for field, values in zip(group, found, strict=True):
             modes[field] = Modes(values, geometry, lmax, pixel_window, field)
     return modes
 
@@ -212,6 +221,20 @@ def combine_many(
     if not totals:
         raise InputError("there are no modes to combine: give at least one channel")
     return totals
+
+
+def smooth_modes(sky: Map, lmax: int, nthreads: int | None = None) -> Modes:
+    """Return the modes of a scalar map, smoothed by a kernel that has none past `lmax`.
+
+    The kernel is Kaiser's, the narrowest for its rings. Its radius is `KERNEL_RADIUS` / `lmax`.
+    """
+    transform = Transform(nthreads=nthreads)
+    modes = analyse(sky, lmax=lmax, pixel_window=False, transform=transform)["T"]
+
+    def kernel(ell: Floats) -> Floats:
+        return np.i0(_KAISER * np.sqrt(1 - (ell / (lmax + 1)) ** 2)) / np.i0(_KAISER)
+
+    return combine([(modes, kernel)], geometry=sky.geometry, lmax=lmax, pixel_window=False)
 
 
 def draw_modes(

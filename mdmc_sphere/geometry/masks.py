@@ -18,7 +18,7 @@ from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.threads import for_chunks
 
 # The least weight of a kept pixel, so that weights also tell which pixels are kept.
-_LEAST_WEIGHT = 1e-12
+LEAST_WEIGHT = 1e-12
 
 
 def observed(sky: Map) -> Map | None:
@@ -107,7 +107,7 @@ def make_weights(
     if edges and width > 0:
         # A product of the two axes has no crease along the diagonals.
         weights *= math.prod(_rise(at / (own if width_deg is None else width)) for at, own in edges)
-    np.maximum(weights, _LEAST_WEIGHT, out=weights)
+    np.maximum(weights, LEAST_WEIGHT, out=weights)
     weights *= kept
     if weights.min() == 1:
         return None
@@ -131,6 +131,12 @@ def trusted_region(mask: Map, margin_deg: float, *, nthreads: int | None = None)
     for distance, _ in pixels_of(geometry).edges():
         trusted &= distance > margin
     return Map(trusted.astype(np.float32), geometry)
+
+
+def soft_part(mask: Map | None) -> Map | None:
+    """Return a weighted mask scaled to a peak of 1, and None for a binary one."""
+    scaled, weighted = (None, False) if mask is None else _inspect(mask)
+    return scaled if weighted else None
 
 
 def _inspect(mask: Map) -> tuple[Map, bool]:

@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats
+from mdmc_sphere.arrays import Bools, Complexes, Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import Geometry, Modes
-from mdmc_sphere.geometry.coupling import Coupling
+from mdmc_sphere.geometry.base import Geometry, Modes, Transform
+from mdmc_sphere.geometry.coupling import Coupling, Footprint
 from mdmc_sphere.geometry.grids import Grid
 
 G = TypeVar("G", bound=Geometry)
@@ -46,6 +46,25 @@ class Pixels(ABC, Generic[G]):
     def project(self, values: Floats, width: int) -> Floats:
         """Return an image of each plane, bottom row first, to be shown `width` pixels across."""
         return values
+
+    @property
+    def areas(self) -> Floats:
+        """The solid angle of a pixel: one for all, (1,), or one for each ring, (rings, 1)."""
+        return np.array([self.geometry.pixel_area])
+
+    @property
+    def whole_area(self) -> float:
+        """The solid angle over which the modes are orthonormal."""
+        return self.geometry.pixel_area * math.prod(self.geometry.shape)
+
+    def mean(self, values: Floats | Bools) -> float:
+        """Return the mean over `whole_area` of a map that is 0 where it has no pixels."""
+        total = np.sum(values.sum(axis=-1, dtype=float) * self.areas.ravel())
+        return float(total / self.whole_area)
+
+    def to_modes(self, maps: Floats, lmax: int, wanted: int, transform: Transform) -> Complexes:
+        """Do as the geometry's `to_modes`, but the modes past `wanted` may be rougher."""
+        return self.geometry.to_modes(maps, lmax, transform)
 
     def unaliased_lmax(self, fwhm_arcmin: float, *, polarised: bool) -> int:
         """Return the last multipole at which the pixels leave a sky with this beam as it is."""
@@ -106,10 +125,33 @@ class Pixels(ABC, Generic[G]):
         """Return the geometry of filled maps, which may add a border, and its pixels' graph."""
 
     @abstractmethod
-    def coupling(
-        self, weights: Floats, lmax: int, *, polarised: bool, nthreads: int | None
-    ) -> Coupling:
+    def coupling(self, weights: Floats, lmax: int, nthreads: int | None) -> Coupling:
         """Return the coupling that `weights` bring about among the multipoles up to `lmax`."""
+
+    @abstractmethod
+    def footprint(self, patterns: Iterable[Floats], nthreads: int | None) -> Footprint:
+        """Return the correlation functions of maps that say where power lies."""
+
+    @abstractmethod
+    def spin_factor(self, ell: Floats, spin: int) -> Floats:
+        """Return the factor on a mode from the derivatives that raise its spin from 0."""
+
+    @abstractmethod
+    def derivative(self, modes: Modes, spin: int, nthreads: int | None) -> Floats:
+        """Return a scalar's derivative of spin 1 or 2, (2, *shape), in the sign `curl` needs."""
+
+    @abstractmethod
+    def curl(self, maps: Floats, spin: int, lmax: int, transform: Transform) -> Complexes:
+        """Return the odd-parity modes of a field, (2, *shape), of spin 0, 1 or 2.
+
+        They are multiplied by `spin_factor` for that spin over the one for spin 2.
+        """
+
+    @abstractmethod
+    def pure_coupling(
+        self, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
+    ) -> Coupling:
+        """Return the coupling of pure B by weights that have no modes but these."""
 
 
 GEOMETRIES: dict[type, type[Pixels[Any]]] = {}

@@ -58,12 +58,9 @@ class Weighting:
         return result
 
 
-def mask_coupling(
-    weights: Map, lmax: int, *, polarised: bool = False, nthreads: int | None = None
-) -> Coupling:
+def mask_coupling(weights: Map, lmax: int, *, nthreads: int | None = None) -> Coupling:
     """Return the coupling that `weights` bring about among the multipoles up to `lmax`."""
-    pixels = pixels_of(weights.geometry)
-    return pixels.coupling(weights.values, lmax, polarised=polarised, nthreads=nthreads)
+    return pixels_of(weights.geometry).coupling(weights.values, lmax, nthreads)
 
 
 def writable(sky: Map, *, overwrite: bool) -> Map:

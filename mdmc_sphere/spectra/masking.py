@@ -135,4 +135,4 @@ def _sources(coupling: Coupling, shells: Shells) -> tuple[Floats, Floats]:
     sums = inside * shells.count * np.maximum(ell, 1) ** -2.5
     counts = masked_counts(sums / sums.sum(axis=1, keepdims=True), shells, coupling.footprint)
     # The correction follows the power of the whole footprint, so only the difference scatters.
-    return sources, counts.n_modes / np.maximum(counts.edge - 2 * counts.mixed + 1, 1e-3)
+    return sources, counts.n_modes / np.maximum(counts.overlap @ [1, -1] @ [1, -1], 1e-3)

@@ -87,7 +87,7 @@ class Spectrometer:
             for field, averaging in self._averagings.items():
                 _check_reach(modes[field], averaging, self._names, bands)
             lmax = max(each.lmax for group in modes.values() for each in group)
-            coupling = mask_coupling(weights, lmax, polarised="E" in modes, nthreads=nthreads)
+            coupling = mask_coupling(weights, lmax, nthreads=nthreads)
             for group in ("T", "EB"):
                 if group[0] in modes:
                     together = {field: self._averagings[field] for field in group}

@@ -9,6 +9,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Shells
 from mdmc_sphere.geometry.coupling import Footprint
+from mdmc_sphere.spectra.decoupling import interpolation
 from mdmc_sphere.spectra.matrices import whitening
 
 TILT_ORDERS = 3  # a cubic follows 1 / b^2 even where it grows a thousandfold across a band
@@ -23,15 +24,14 @@ class MaskedCounts:
     ----------
     n_modes : (Q,)
     correlation : (Q, Q)
-    mixed, edge : (Q,)
-        Leaked power L lies along the mask's edges, so it has fewer modes than the rest, R. The
-        variance goes as R^2 + 2 `mixed` R L + `edge` L^2.
+    overlap : (Q, P, P)
+        How parts of the power with the footprint's P patterns share their modes. For parts A_p,
+        the variance goes as the sum of `overlap` A_p A_p', over `n_modes`.
     """
 
     n_modes: Floats
     correlation: Floats
-    mixed: Floats
-    edge: Floats
+    overlap: Floats
 
 
 def masked_counts(sums: Floats, shells: Shells, footprint: Footprint) -> MaskedCounts:
@@ -49,10 +49,8 @@ def masked_counts(sums: Floats, shells: Shells, footprint: Footprint) -> MaskedC
     transform[:, [0, -1]] /= np.sqrt(2)
     power = np.abs(transform) ** 2
     separation = 2 * np.pi * fft.rfftfreq(size, footprint.step)
-    direct, mixed, edge = (
-        np.interp(separation, footprint.separation, pattern)
-        for pattern in (footprint.direct, footprint.mixed, footprint.edge)
-    )
+    to_table = interpolation(footprint.separation, separation)
+    direct = to_table @ footprint.correlation[0, 0]
     parts = transform.view(float)
     covariance = (parts * np.repeat(direct, 2)) @ parts.T
     variance = np.diag(covariance)
@@ -60,8 +58,9 @@ def masked_counts(sums: Floats, shells: Shells, footprint: Footprint) -> MaskedC
     return MaskedCounts(
         n_modes=power.sum(axis=1) / (variance * unmasked),
         correlation=covariance / np.sqrt(np.outer(variance, variance)),
-        mixed=power @ mixed / variance,
-        edge=power @ edge / variance,
+        overlap=np.einsum(
+            "qr,ijr->qij", power @ to_table / variance[:, None], footprint.correlation
+        ),
     )
 
 
@@ -105,9 +104,11 @@ def leak_variance(
     """
     whole, far = leaked[:, 0], leaked[:, 1:]
     inflow = positive_part(whole, observed)
+    # Leaked power L lies along the mask's edges, so it has fewer modes than the rest, R:
     # R^2 + 2 mixed R L + edge L^2 = (R + mixed L)^2 + (edge - mixed^2) L^2
-    mean = mean - whole + counts.mixed[:, None, None] * inflow
-    near = np.sqrt(np.maximum(counts.edge - counts.mixed**2, 0))[:, None, None] * inflow
+    mixed, edge = counts.overlap[:, 1].T[:, :, None, None]
+    mean = mean - whole + mixed * inflow
+    near = np.sqrt(np.maximum(edge - mixed**2, 0)) * inflow
     # Power from a few bright modes scatters as much as a larger power from all the band's modes.
     # The fit is told of that larger power, or it would take the scatter for a poor model.
     scarcity = np.sqrt(counts.n_modes[:, None] / source_modes)[..., None, None]

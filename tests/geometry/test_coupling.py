@@ -18,11 +18,13 @@ def test_sphere_coupling_is_the_matrix_of_3j_symbols():
     weights = taper(Map(abs(z + 0.2 * x) > 0.3, sphere), 15)
     coupling = mask_coupling(weights, 40)
     spectrum = hp.anafast(weights.values.astype(float), iter=0)
+    spectrum = np.append(spectrum, np.full(289, spectrum[-4:].mean()))  # white past the pixels
     size = len(coupling.ell)
-    scalar, plus, minus = ducc0.misc.experimental.coupling_matrix_rect(
-        np.array([spectrum, spectrum]), [0, 4], np.empty((3, size, size))
+    scalar, cross, plus, minus = ducc0.misc.experimental.coupling_matrix_rect(
+        np.array([spectrum] * 3), [0, 1, 4], np.empty((4, size, size))
     ) * ((2 * coupling.ell + 1) / np.mean(weights.values.astype(float) ** 2))
-    for combination, matrix in (("T", scalar), ("E+B", plus + minus), ("E-B", plus - minus)):
+    matrices = {"T": scalar, "TE": cross, "E+B": plus + minus, "E-B": plus - minus}
+    for combination, matrix in matrices.items():
         np.testing.assert_allclose(coupling.spread(np.eye(size), combination), matrix, atol=1e-6)
         np.testing.assert_allclose(coupling.gather(np.eye(size), combination), matrix.T, atol=1e-6)
 
@@ -43,13 +45,13 @@ def test_patch_coupling_matches_plane_waves_that_do_not_fit_the_patch(waves):
     kept = np.ones(patch.shape)
     kept[8:14, 25:33] = 0
     weights = taper(Map(kept, patch))
-    coupling = mask_coupling(weights, patch.lmax, polarised=True)
+    coupling = mask_coupling(weights, patch.lmax)
     ell, every = coupling.ell, shells(patch, patch.lmax)
     node = int(np.searchsorted(ell, waves * 2 * np.pi / 0.11))
     y, x = np.indices(patch.shape) * np.reshape(patch.pixel_rad, (2, 1, 1))
     variance = ell[node] * (ell[node + 1] - ell[node - 1]) / (4 * np.pi)
 
-    power = dict.fromkeys("TEB", 0)
+    power = dict.fromkeys(["T", "E", "B", "TE"], 0)
     angles = (np.arange(40) + 0.5) * np.pi / 40
     for angle in angles:
         turn = 2 * (np.pi - np.arctan2(-np.cos(angle), np.sin(angle)))
@@ -59,10 +61,12 @@ def test_patch_coupling_matches_plane_waves_that_do_not_fit_the_patch(waves):
             modes = analyse(Weighting(weights).apply(sky), lmax=patch.lmax, pixel_window=False)
             for field, each in modes.items():
                 power[field] += cross_power([each])[:, 0, 0] * variance / len(angles)
+            power["TE"] += cross_power([modes["T"], modes["E"]])[:, 0, 1] * variance / len(angles)
 
     ring = np.eye(len(ell))[:, [node]] * coupling.mean_square
-    scalar, plus, minus = (
-        np.interp(every.ell, ell, coupling.spread(ring, each)[:, 0]) for each in ("T", "E+B", "E-B")
+    scalar, cross, plus, minus = (
+        np.interp(every.ell, ell, coupling.spread(ring, each)[:, 0])
+        for each in ("T", "TE", "E+B", "E-B")
     )
     band = np.searchsorted(np.array([0.5, 3.3, 8.5, 13.5]) * 2 * np.pi / 0.11, every.ell)
     for field, predicted in (("T", scalar), ("E", (plus + minus) / 2), ("B", (plus - minus) / 2)):
@@ -72,6 +76,10 @@ def test_patch_coupling_matches_plane_waves_that_do_not_fit_the_patch(waves):
         np.testing.assert_allclose(
             found, expected, rtol=0.1 if waves < 4 else 0.15
         )  # then ring averages
+    found, expected, scale = (
+        np.bincount(band, every.count * p)[1:4] for p in (power["TE"], cross, scalar)
+    )
+    assert np.all(abs(found - expected) < (0.1 if waves < 4 else 0.15) * scale)
 
 
 def test_a_large_patch_is_followed_on_coarser_pixels():

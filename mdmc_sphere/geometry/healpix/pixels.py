@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.geometry.base import Geometry
+from mdmc_sphere.arrays import Bools, Complexes, Floats, Ints
+from mdmc_sphere.geometry.base import Geometry, Transform
 from mdmc_sphere.geometry.grids import Grid, TorusGrid, index_type
 from mdmc_sphere.geometry.healpix import rings
 from mdmc_sphere.geometry.healpix.dipole import Dipole
-from mdmc_sphere.geometry.healpix.sht import CHEAP_NSIDE
+from mdmc_sphere.geometry.healpix.sht import CHEAP_NSIDE, map_to_alm
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.pixels import Offsets, common_frame
 from mdmc_sphere.geometry.spherical.pixels import SphericalPixels
@@ -38,6 +38,9 @@ class HealpixPixels(SphericalPixels[Sphere]):
         samples = 2 if 4 * nside > width else 1
         pixels, inside = _mollweide(nside, samples * max(width // 2, 1), samples * width)
         return np.where(inside, values.take(pixels, axis=-1), np.nan)
+
+    def to_modes(self, maps: Floats, lmax: int, wanted: int, transform: Transform) -> Complexes:
+        return map_to_alm(maps, self.geometry.nside, lmax, transform, wanted=wanted)
 
     def unaliased_lmax(self, fwhm_arcmin: float, *, polarised: bool) -> int:
         # The pixels fold down the power beyond their own scale, which a beam under two pixels
@@ -72,10 +75,6 @@ class HealpixPixels(SphericalPixels[Sphere]):
     def rings(self) -> dict[str, Any]:
         nside = self.geometry.nside
         return {**rings.rings(nside), "theta_interpol": nside > CHEAP_NSIDE}
-
-    @property
-    def areas(self) -> Floats:
-        return np.array([self.geometry.pixel_area])
 
     def locate(self, directions: Floats) -> Ints:
         return rings.pixelisation(self.geometry.nside).vec2pix(np.moveaxis(directions, 0, -1))

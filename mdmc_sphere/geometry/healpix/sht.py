@@ -27,8 +27,13 @@ def iterated_lmax(nside: int) -> int:
     return 5 * nside // 2
 
 
-def map_to_alm(maps: Floats, nside: int, lmax: int, transform: Transform) -> Complexes:
-    """Turn T, (1, npix), or Q and U, (2, npix), into T or E and B a_lm, (1 or 2, size)."""
+def map_to_alm(
+    maps: Floats, nside: int, lmax: int, transform: Transform, *, wanted: int | None = None
+) -> Complexes:
+    """Turn T, (1, npix), or Q and U, (2, npix), into T or E and B a_lm, (1 or 2, size).
+
+    No iteration is spent on the multipoles past `wanted`.
+    """
     if len(maps) == 2 and lmax < 2:
         return np.zeros((2, (lmax + 1) * (lmax + 2) // 2), complex)
     offset, contrast = _survey(maps)
@@ -41,7 +46,9 @@ def map_to_alm(maps: Floats, nside: int, lmax: int, transform: Transform) -> Com
     engine = _Engine(nside, transform, interpolate)
 
     solved = min(lmax, iterated_lmax(nside))
-    alm = engine.analyse(maps, solved, _count_iterations(nside, solved, transform))
+    iterations = _count_iterations(nside, min(solved, wanted or solved), transform)
+    solved = solved if iterations else lmax
+    alm = engine.analyse(maps, solved, iterations)
     if lmax > solved:
         # Higher modes look, on the pixels, like some lower ones. Solved for together they would
         # share out the lower ones' power, so they get only what those leave.

@@ -8,16 +8,20 @@ Fourier grid, and on scales larger than the patch.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.geometry.base import Modes, Transform
 from mdmc_sphere.geometry.coupling import LEAST_OVERLAP, Combination, Footprint
 from mdmc_sphere.geometry.patch.large_scale_coupling import deposit, shrink, with_large_scales
 from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.threads import count_threads, slices
 
+_SPINS = {"T": 0, "E+B": 0, "TE": 2, "E-B": 4}
 _ANGLES = 24  # directions of the weights' wave vector, over half a turn
 _NODES = 400  # over the whole range of multipoles; there are more at low l
 _FOOTPRINT_SIDE = 768  # pixels; finer structure couples modes further apart than a band is wide
@@ -29,65 +33,87 @@ class PatchCoupling:
 
     Attributes
     ----------
-    matrices
-        M, (N, N), for each combination of fields. It includes the removal of the maps' means.
+    matrix
+        Returns M, (N, N), for a spin. It includes the removal of the maps' means.
     """
 
     ell: Floats
     mean_square: float
     resolution: float
     footprint: Footprint
-    matrices: dict[Combination, Floats]
+    matrix: Callable[[int], Floats]
     lowest: float
     discrete: bool = False
 
     def spread(self, spectra: Floats, combination: Combination) -> Floats:
         """Return M times `spectra`, (N, K)."""
-        return self.matrices[combination] @ spectra
+        return self.matrix(_SPINS.get(combination, 0)) @ spectra
 
     def gather(self, weights: Floats, combination: Combination) -> Floats:
         """Return the transpose of M times `weights`, (N, K)."""
-        return self.matrices[combination].T @ weights
+        return self.matrix(_SPINS.get(combination, 0)).T @ weights
 
 
-def patch_coupling(
-    patch: Patch, weights: Floats, lmax: int, nthreads: int | None, *, polarised: bool
-) -> PatchCoupling:
+def patch_coupling(patch: Patch, weights: Floats, lmax: int, nthreads: int | None) -> PatchCoupling:
     """Prepare the coupling of weights on a patch."""
+    ell = _nodes(patch, lmax)
+    rings, power = _ring_power(weights, patch, nthreads)
+    averaged = _matrices(ell, rings, power)
+
+    @cache
+    def matrix(spin: int) -> Floats:
+        return with_large_scales(averaged[spin // 2], ell, weights, patch, spin=spin)
+
+    slopes = [(np.roll(weights, 1, axis) - weights) / patch.pixel_rad[axis] for axis in (0, 1)]
+    footprint = patch_footprint(patch, [weights**2, np.hypot(*slopes) ** 2])
+    mean_square = float(np.square(weights).mean(dtype=float))
+    resolution = _resolution(patch, rings, power)
+    return PatchCoupling(ell, mean_square, resolution, footprint, matrix, _fundamental(patch) / 2)
+
+
+def pure_coupling(
+    patch: Patch, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
+) -> PatchCoupling:
+    """Prepare the coupling of pure B by weights that have no modes but these.
+
+    It is that of a scalar whose spectrum is l^4 C_l, so the largest scales need no special care.
+    """
+    [values] = patch.to_maps(weights.values[None], weights.lmax, Transform(nthreads=nthreads))
+    ell = _nodes(patch, lmax)
+    rings, power = _ring_power(values, patch, nthreads)
+    held = rings <= weights.lmax
+    matrix = _matrices(ell, rings[held], power[held])[0] * (ell / ell[:, None]) ** 4
+    mean_square, resolution = float(np.mean(values**2)), _resolution(patch, rings, power)
+    lowest = _fundamental(patch) / 2
+    return PatchCoupling(ell, mean_square, resolution, footprint, lambda spin: matrix, lowest)
+
+
+def _fundamental(patch: Patch) -> float:
+    return float(2 * np.pi / np.multiply(patch.shape, patch.pixel_rad).max())
+
+
+def _resolution(patch: Patch, rings: Floats, power: Floats) -> float:
     from scipy.special import j0
 
-    sides = np.multiply(patch.shape, patch.pixel_rad)
-    fundamental = 2 * np.pi / sides.max()
-    ell = _nodes(fundamental, 1.1 * lmax + 2 * fundamental)
-    rings, power = _ring_power(weights, patch, _nodes(fundamental, patch.lmax), nthreads)
-    scalar, rotated = _matrices(ell, rings, power)
-    scalar = with_large_scales(scalar, ell, weights, patch, spin=False)
-    matrices: dict[Combination, Floats] = {"T": scalar, "E+B": scalar}
-    if polarised:
-        matrices["E-B"] = with_large_scales(rotated, ell, weights, patch, spin=True)
-
-    separation = np.linspace(0, sides.max(), 200)[1:]
+    fundamental = _fundamental(patch)
+    separation = np.linspace(0, 2 * np.pi / fundamental, 200)[1:]
     apart = separation[j0(np.outer(separation, rings)) @ power < LEAST_OVERLAP]
-    resolution = max(2 * np.pi / apart[0] if apart.size else 0, 1.5 * fundamental)
-    mean_square = float(np.square(weights).mean(dtype=float))
-    footprint = _footprint(weights, patch, step=fundamental / 4)
-    return PatchCoupling(ell, mean_square, resolution, footprint, matrices, fundamental / 2)
+    return float(max(2 * np.pi / apart[0] if apart.size else 0, 1.5 * fundamental))
 
 
-def _nodes(fundamental: float, last: float) -> Floats:
-    finest = fundamental / 6
+def _nodes(patch: Patch, lmax: int) -> Floats:
+    finest, last = _fundamental(patch) / 6, 1.1 * lmax + 2 * _fundamental(patch)
     nodes = [finest / 2]
     while nodes[-1] < last:
         nodes.append(nodes[-1] + max(finest, min(nodes[-1] / 60, last / _NODES)))
     return np.array(nodes)
 
 
-def _ring_power(
-    values: Floats, patch: Patch, edges: Floats, nthreads: int | None
-) -> tuple[Floats, Floats]:
-    """The rms multipole of each ring between `edges`, and its share of the weights' power."""
+def _ring_power(values: Floats, patch: Patch, nthreads: int | None) -> tuple[Floats, Floats]:
+    """The rms multipole of each of many rings, and its share of the weights' power."""
     from scipy import fft
 
+    edges = _nodes(patch, patch.lmax)
     # Padding keeps opposite edges apart.
     ny, nx = (n if patch.periodic else fft.next_fast_len(2 * n, True) for n in patch.shape)
     workers = count_threads(nthreads)
@@ -109,19 +135,18 @@ def _ring_power(
     return np.sqrt(moment[used] / power[used]), power[used] / power.sum()
 
 
-def _matrices(ell: Floats, rings: Floats, power: Floats) -> tuple[Floats, Floats]:
-    """Average a spectrum over the points l + L, for every wave vector L of the weights."""
+def _matrices(ell: Floats, rings: Floats, power: Floats) -> Floats:
+    """Average a spectrum over l + L, for each wave vector L of the weights: spins 0, 2 and 4."""
     n = len(ell)
     cosine = np.cos((np.arange(_ANGLES) + 0.5) * np.pi / _ANGLES)
     along, across = np.outer(cosine, rings).ravel(), np.outer(1 - cosine**2, rings**2).ravel()
     share = np.tile(power, _ANGLES) / _ANGLES
-    matrices = np.zeros((2, n, n))
+    matrices = np.zeros((3, n, n))
     for row, centre in enumerate(ell):
         squared = (centre + along) ** 2 + across
         place = np.interp(np.sqrt(squared), ell, np.arange(n))
-        sine_squared = across / squared  # of the angle between l and l + L
-        turned = share * (1 - 8 * sine_squared * (1 - sine_squared))  # cos(4 angle)
-        matrices[:, row] = deposit(place, share, n), deposit(place, turned, n)
+        turn = 1 - 2 * across / squared  # the cosine of twice the angle between l and l + L
+        matrices[:, row] = [deposit(place, share * each, n) for each in (1, turn, 2 * turn**2 - 1)]
 
     # A few directions would miss the small, bright centre of the Fourier plane. Seen from the
     # centre, the same coupling is well sampled, and it is symmetric mode by mode.
@@ -129,15 +154,13 @@ def _matrices(ell: Floats, rings: Floats, power: Floats) -> tuple[Floats, Floats
     far_below = ell[None, :] < 0.7 * ell[:, None]
     far_below[-1] = False  # the last column also holds all that lies beyond it
     mirrored = matrices.swapaxes(1, 2) * area / area[:, None]
-    scalar, rotated = np.where(far_below, mirrored, matrices)
-    return scalar, rotated
+    return np.where(far_below, mirrored, matrices)
 
 
-def _footprint(values: Floats, patch: Patch, step: float) -> Footprint:
-    """Correlate the patterns around the torus, as sums over the Fourier grid do."""
-    slopes = [(np.roll(values, 1, axis) - values) / patch.pixel_rad[axis] for axis in (0, 1)]
-    direct, edge = (shrink(each, _FOOTPRINT_SIDE) for each in (values**2, np.hypot(*slopes) ** 2))
-    shape = direct.shape
+def patch_footprint(patch: Patch, patterns: Iterable[Floats]) -> Footprint:
+    """Correlate patterns of power around the torus, as sums over the Fourier grid do."""
+    images = [shrink(each, _FOOTPRINT_SIDE) for each in patterns]
+    shape = images[0].shape
     pixel = np.multiply(patch.shape, patch.pixel_rad) / shape
     dy, dx = (np.fft.fftfreq(n) * n * side for n, side in zip(shape, pixel, strict=True))
     distance = np.hypot(dy[:, None], dx).ravel()
@@ -147,10 +170,10 @@ def _footprint(values: Floats, patch: Patch, step: float) -> Footprint:
     def ring_means(image: Floats) -> Floats:
         return np.bincount(ring, image.ravel())[count > 0] / count[count > 0]
 
-    a, b = (np.fft.rfft2(each) / (each.sum() or 1) for each in (direct, edge))
-    products = a * a.conj(), a * b.conj(), b * b.conj()
-    same, mixed, edges = (
-        np.append(ring_means(np.fft.irfft2(each, shape, norm="forward")), 1.0) for each in products
-    )
     separation = np.append(ring_means(distance), distance.max() + pixel.min())
-    return Footprint(separation, same, mixed, edges, step)
+    modes = [np.fft.rfft2(each) / (each.sum() or 1) for each in images]
+    correlation = np.ones((len(modes), len(modes), len(separation)))
+    for i, j in zip(*np.triu_indices(len(modes)), strict=True):
+        image = np.fft.irfft2(modes[i] * modes[j].conj(), shape, norm="forward")
+        correlation[i, j, :-1] = correlation[j, i, :-1] = ring_means(image)
+    return Footprint(separation, correlation, _fundamental(patch) / 4)

@@ -18,11 +18,11 @@ _MOST_COLUMNS = 60
 
 
 def with_large_scales(
-    matrix: Floats, ell: Floats, weights: Floats, patch: Patch, *, spin: bool
+    matrix: Floats, ell: Floats, weights: Floats, patch: Patch, *, spin: int
 ) -> Floats:
     """Return a ring-averaged coupling `matrix` among `ell`, with its first columns made exact.
 
-    The matrix is that of E - B if `spin`, and otherwise that of T and E + B.
+    The `spin` is 0 for T and E + B, 2 for TE and 4 for E - B.
     """
     from scipy import fft
 
@@ -53,7 +53,7 @@ def with_large_scales(
         removed = spectrum[on_grid].conj() * fft.fft2(with_mean - of_mean * coarse / 2)
         power = fft.fft2(overlap * sky)[on_grid] - removed - np.roll(removed[::-1, ::-1], 1, (0, 1))
         if spin:
-            power *= _fourth_harmonic(waves).conj()
+            power *= np.conj(_harmonic(waves, spin))
         elif sky[0, 0]:
             matrix[:, column] *= 1 - (of_mean / sky[0, 0]).real
         sums = deposit(place, scale * power.real.ravel(), len(ell))
@@ -76,7 +76,7 @@ def shrink(image: Floats, side: int) -> Floats:
 
 
 def _correlation(
-    ell: Floats, node: int, shape: tuple[int, int], pixel: Floats, periodic: bool, *, spin: bool
+    ell: Floats, node: int, shape: tuple[int, int], pixel: Floats, periodic: bool, *, spin: int
 ) -> Floats | Complexes:
     """The correlation function of a spectrum that is 1 at one node and 0 at the others."""
     from scipy import fft, special
@@ -85,17 +85,17 @@ def _correlation(
     hat = np.arange(len(ell)) == node
     if periodic:
         waves = _plane(shape, 2 * np.pi / (pixel * shape))
-        power = np.interp(np.abs(waves), ell, hat) * (_fourth_harmonic(waves) if spin else 1)
+        power = np.interp(np.abs(waves), ell, hat) * _harmonic(waves, spin)
         return fft.ifft2(power) / pixel.prod()
     lags = _plane(shape, pixel)
     distance = np.abs(lags)
     table = np.linspace(0, distance.max(), 768)
     k = np.linspace(ell[node - 1] if node else 0, ell[node + 1], 9)
     phase = np.outer(table, k[1:-1])
-    bessel = special.jv(4, phase) if spin else special.j0(phase)
+    bessel = (-1) ** (spin // 2) * special.jv(spin, phase) if spin else special.j0(phase)
     radial = bessel @ (np.interp(k, ell, hat) * k)[1:-1] * (k[1] - k[0]) / (2 * np.pi)
     # The kinks of a linear interpolation would put power at high l, more than a beam leaves there.
-    return CubicSpline(table, radial)(distance) * (_fourth_harmonic(lags) if spin else 1)
+    return CubicSpline(table, radial)(distance) * _harmonic(lags, spin)
 
 
 def _plane(shape: tuple[int, ...], steps: Floats) -> Complexes:
@@ -104,9 +104,9 @@ def _plane(shape: tuple[int, ...], steps: Floats) -> Complexes:
     return x + 1j * y[:, None]
 
 
-def _fourth_harmonic(points: Complexes) -> Complexes:
-    """exp(4 i angle), and 0 at the origin."""
-    return np.square(np.square(points / np.where(points == 0, 1, np.abs(points))))
+def _harmonic(points: Complexes, spin: int) -> Complexes | float:
+    """exp(i spin angle), which for a spin is 0 at the origin."""
+    return (points / np.where(points == 0, 1, np.abs(points))) ** spin if spin else 1.0
 
 
 def deposit(place: Floats, amounts: Floats, size: int) -> Floats:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats
+from mdmc_sphere.arrays import Bools, Complexes, Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import Geometry, Modes
-from mdmc_sphere.geometry.coupling import Coupling
+from mdmc_sphere.geometry.base import Geometry, Modes, Transform
+from mdmc_sphere.geometry.coupling import Coupling, Footprint
 from mdmc_sphere.geometry.grids import Grid, TorusGrid
-from mdmc_sphere.geometry.patch.coupling import patch_coupling
+from mdmc_sphere.geometry.patch.coupling import patch_coupling, patch_footprint, pure_coupling
 from mdmc_sphere.geometry.patch.patch import Patch, same_grid
 from mdmc_sphere.geometry.patch.regrid import regrid_kept, regrid_weights
 from mdmc_sphere.geometry.pixels import Pixels, common_frame, pixels_of
@@ -104,7 +106,37 @@ class PatchPixels(Pixels[Patch]):
             patch = replace(patch, shape=(rows, columns), periodic=True, wcs=None)
         return patch, TorusGrid(*patch.shape)
 
-    def coupling(
-        self, weights: Floats, lmax: int, *, polarised: bool, nthreads: int | None
+    def coupling(self, weights: Floats, lmax: int, nthreads: int | None) -> Coupling:
+        return patch_coupling(self.geometry, weights, lmax, nthreads)
+
+    def footprint(self, patterns: Iterable[Floats], nthreads: int | None) -> Footprint:
+        return patch_footprint(self.geometry, patterns)
+
+    def spin_factor(self, ell: Floats, spin: int) -> Floats:
+        return ell**spin
+
+    def derivative(self, modes: Modes, spin: int, nthreads: int | None) -> Floats:
+        raised = _waves(self.geometry, modes.lmax) ** spin
+        transform = Transform(nthreads=nthreads)
+        parts = (1j ** (spin % 2) * part * modes.values for part in (raised.real, raised.imag))
+        return np.concatenate(
+            [self.geometry.to_maps(p[None], modes.lmax, transform) for p in parts]
+        )
+
+    def curl(self, maps: Floats, spin: int, lmax: int, transform: Transform) -> Complexes:
+        waves = _waves(self.geometry, lmax)
+        factor = waves**spin / np.where(waves == 0, np.inf, np.abs(waves) ** 2)
+        exact = replace(transform, precise=True)
+        real, imaginary = (self.geometry.to_modes(each[None], lmax, exact)[0] for each in maps)
+        return 1j ** (spin % 2) * (factor.real * imaginary - factor.imag * real)
+
+    def pure_coupling(
+        self, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
     ) -> Coupling:
-        return patch_coupling(self.geometry, weights, lmax, nthreads, polarised=polarised)
+        return pure_coupling(self.geometry, weights, lmax, footprint, nthreads)
+
+
+@lru_cache(maxsize=2)
+def _waves(patch: Patch, lmax: int) -> Complexes:
+    """Each mode's wave vector as a complex number, in the axes that Q and U refer to."""
+    return (patch.multipoles() * np.exp(1j * patch.angles())).ravel()[patch.layout(lmax).index]

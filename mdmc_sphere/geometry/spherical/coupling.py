@@ -8,21 +8,23 @@ far less than the matrix's 3j symbols, and memory grows only as lmax.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from mdmc_sphere.arrays import Complexes, Floats
-from mdmc_sphere.geometry.base import Geometry
+from mdmc_sphere.geometry.base import Geometry, Modes
 from mdmc_sphere.geometry.coupling import LEAST_OVERLAP, Combination, Footprint
 from mdmc_sphere.threads import slices
 
-_SPINS = {"T": (0, 0), "E+B": (2, 2), "E-B": (2, -2)}
+_SPINS = {"T": (0, 0), "E+B": (2, 2), "E-B": (2, -2), "TE": (2, 0)}
 _PAST_THE_END = 256  # multipoles kept beyond the modes, for the power that leaks in from there
 _FOOTPRINT_LMAX = 512  # finer structure couples modes further apart than a band is wide
 _TABLE_SIZE = 2**23  # values of Wigner's d held at once
 _COLUMNS_AT_ONCE = 32
+_LOW_MULTIPOLES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,34 @@ class SphereCoupling:
         return total
 
 
+@dataclass(frozen=True, eq=False)
+class PureCoupling(SphereCoupling):
+    """The `Coupling` of pure B: that of a scalar whose spectrum is (l + 2)! / (l - 2)! C_l.
+
+    That factor would bring the rounding errors of high multipoles down onto the low ones. So these
+    have a coupling of their own, `low`, which ends where their sources do.
+    """
+
+    low: SphereCoupling = field(kw_only=True)
+
+    def spread(self, spectra: Floats, combination: Combination) -> Floats:
+        """Return M times `spectra`, (N, K)."""
+        factor, cut = spin_factor(self.ell, 2)[:, None] ** 2, _LOW_MULTIPOLES
+        scalar = spectra * factor
+        total = super().spread(scalar, "T")
+        total[:cut] = self.low.spread(scalar[: len(self.low.ell)], "T")[:cut]
+        return total / np.where(factor > 0, factor, np.inf)
+
+    def gather(self, weights: Floats, combination: Combination) -> Floats:
+        """Return the transpose of M times `weights`, (N, K)."""
+        factor, end = spin_factor(self.ell, 2)[:, None] ** 2, len(self.low.ell)
+        scalar = weights / np.where(factor > 0, factor, np.inf)
+        is_low = self.ell[:, None] < _LOW_MULTIPOLES
+        total = super().gather(scalar * ~is_low, "T")
+        total[:end] += self.low.gather((scalar * is_low)[:end], "T")
+        return total * factor
+
+
 class Rings(Protocol):
     """What the coupling needs of `SphericalPixels`."""
 
@@ -81,48 +111,87 @@ class Rings(Protocol):
 
 def sphere_coupling(pixels: Rings, weights: Floats, lmax: int, nthreads: int) -> SphereCoupling:
     """Prepare the coupling of weights on the sphere."""
-    import ducc0
-
     mask_lmax = min(max(lmax, 2 * _FOOTPRINT_LMAX), pixels.geometry.lmax)
     low_lmax = min(_FOOTPRINT_LMAX, mask_lmax)
     [alm] = pixels.integrate(weights[None], mask_lmax, nthreads=nthreads)
     square = np.square(weights)
     mean_square = pixels.mean(square)
     [direct] = pixels.integrate(square[None], low_lmax, nthreads=nthreads)
-    edge = _squared_gradient(alm, mask_lmax, low_lmax, nthreads)
+    footprint = _footprint(
+        [direct, _squared_gradient(alm, mask_lmax, low_lmax, nthreads)], low_lmax
+    )
     power = _variance_by_l(alm, alm, mask_lmax) / mean_square
+    # Two multipoles are coupled by the weights' power up to their sum. What varies from pixel to
+    # pixel is white, and goes on past the pixels' own last multipole.
+    onward = np.arange(mask_lmax + 1, 2 * lmax + _PAST_THE_END + 1) + 0.5
+    level = (power / (np.arange(mask_lmax + 1) + 0.5))[-max(mask_lmax // 50, 4) :].mean()
+    power = np.append(power, level * onward)
+    return _coupling(power, lmax + _PAST_THE_END, mean_square, footprint)
 
-    separation = np.linspace(0, np.pi, 4 * low_lmax + 1)
-    legendre = wigner_d(np.cos(separation), low_lmax, 0, 0)
-    direct, edge = (_with_unit_mean(pattern) for pattern in (direct, edge))
-    pairs = (direct, direct), (direct, edge), (edge, edge)
-    same, mixed, edges = (_variance_by_l(a, b, low_lmax) @ legendre for a, b in pairs)
-    apart = separation[1:][(power[: low_lmax + 1] @ legendre)[1:] < LEAST_OVERLAP]
 
-    last = lmax + _PAST_THE_END
-    n_nodes = last + mask_lmax // 2 + 1  # exact for a polynomial of degree 2 last + mask_lmax
-    angles = ducc0.misc.GL_thetas(n_nodes)
-    node_weights = ducc0.misc.GL_weights(n_nodes, 1) / (2 * np.pi)
+def pure_coupling(weights: Modes, lmax: int, footprint: Footprint) -> PureCoupling:
+    """Prepare the coupling of pure B by weights that have no modes but these."""
+    power = _variance_by_l(weights.values, weights.values, weights.lmax)
+    mean_square = float(power.sum())
+    last = lmax + max(_PAST_THE_END, weights.lmax)
+    whole, low = (
+        _coupling(power / mean_square, end, mean_square, footprint)
+        for end in (last, min(_LOW_MULTIPOLES + weights.lmax, last))
+    )
+    return PureCoupling(**vars(whole), low=low)
+
+
+def sphere_footprint(pixels: Rings, patterns: Iterable[Floats], nthreads: int) -> Footprint:
+    """Correlate patterns of power over the sphere."""
+    lmax = min(_FOOTPRINT_LMAX, pixels.geometry.lmax)
+    alms = [pixels.integrate(each[None], lmax, nthreads=nthreads)[0] for each in patterns]
+    return _footprint(alms, lmax)
+
+
+def spin_factor(ell: Floats, spin: int) -> Floats:
+    """Return sqrt((l + s)! / (l - s)!), which raising a harmonic's spin from 0 to s brings."""
+    factors = [np.maximum(ell + step, 0) for step in range(1 - spin, spin + 1)]
+    return np.sqrt(math.prod(factors, start=np.ones_like(ell)))
+
+
+def _coupling(power: Floats, last: int, mean_square: float, footprint: Footprint) -> SphereCoupling:
+    """The coupling up to `last` of weights whose mean square is shared among l as in `power`."""
+    import ducc0
+
+    legval = np.polynomial.legendre.legval
+    separation = footprint.separation[1:]
+    apart = separation[legval(np.cos(separation), power[: _FOOTPRINT_LMAX + 1]) < LEAST_OVERLAP]
+    n_nodes = last + (len(power) + 1) // 2  # exact for the product of the three polynomials
+    cosines = np.cos(ducc0.misc.GL_thetas(n_nodes))
     return SphereCoupling(
         ell=np.arange(last + 1.0),
         mean_square=mean_square,
         resolution=2 * np.pi / apart[0] if apart.size else 1.0,
-        footprint=Footprint(separation, same, mixed, edges, step=1.0),
-        cosines=np.cos(angles),
-        overlap=node_weights * np.polynomial.legendre.legval(np.cos(angles), power),
+        footprint=footprint,
+        cosines=cosines,
+        overlap=ducc0.misc.GL_weights(n_nodes, 1) / (2 * np.pi) * legval(cosines, power),
     )
 
 
+def _footprint(alms: list[Complexes], lmax: int) -> Footprint:
+    patterns = np.array([_with_unit_mean(each) for each in alms])
+    power = _variance_by_l(patterns[:, None], patterns, lmax)
+    separation = np.linspace(0, np.pi, 4 * lmax + 1)
+    return Footprint(separation, power @ wigner_d(np.cos(separation), lmax, 0, 0), step=1.0)
+
+
 def wigner_d(cosines: Floats, lmax: int, m: int, n: int) -> Floats:
-    """Return d^l_mn at each angle for (m, n) = (0, 0), (2, 2) or (2, -2), (lmax + 1, angles)."""
+    """Return d^l_mn at each angle for (m, n) = (0, 0), (2, 0) or (2, ±2), (lmax + 1, angles)."""
     table = np.zeros((lmax + 1, len(cosines)))
     if m == 0:
         table[0], table[1] = 1, cosines
+    elif n == 0:
+        table[2] = math.sqrt(3 / 8) * (1 - cosines**2)
     else:
         table[2] = ((1 + cosines * n / 2) / 2) ** 2
     for ell in range(max(m, 1), lmax):
-        below = (ell + 1) * (ell**2 - m**2)
-        above = ell * ((ell + 1) ** 2 - m**2)
+        below = (ell + 1) * math.sqrt((ell**2 - m**2) * (ell**2 - n**2))
+        above = ell * math.sqrt(((ell + 1) ** 2 - m**2) * ((ell + 1) ** 2 - n**2))
         row = table[ell + 1]
         np.subtract(cosines, m * n / (ell * (ell + 1)), out=row)
         row *= (2 * ell + 1) * ell * (ell + 1) / above
@@ -151,9 +220,9 @@ def _with_unit_mean(alm: Complexes) -> Complexes:
 
 def _variance_by_l(first: Complexes, second: Complexes, lmax: int) -> Floats:
     """(2l + 1) C_l / 4 pi, the share of each l in the mean product of two maps."""
-    total, start = np.zeros(lmax + 1), 0
+    total, start = np.zeros((*np.broadcast_shapes(first.shape, second.shape)[:-1], lmax + 1)), 0
     for m in range(lmax + 1):
         row = slice(start, start + lmax + 1 - m)
-        total[m:] += (2 if m else 1) * (first[row] * second[row].conj()).real
+        total[..., m:] += (2 if m else 1) * (first[..., row] * second[..., row].conj()).real
         start = row.stop
     return total / (4 * np.pi)

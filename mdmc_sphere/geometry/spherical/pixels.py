@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Complexes, Floats, Ints
-from mdmc_sphere.geometry.base import Geometry
-from mdmc_sphere.geometry.coupling import Coupling
+from mdmc_sphere.geometry.base import Geometry, Modes, Transform
+from mdmc_sphere.geometry.coupling import Coupling, Footprint
 from mdmc_sphere.geometry.pixels import G, Pixels, pixels_of
-from mdmc_sphere.geometry.spherical.coupling import sphere_coupling
+from mdmc_sphere.geometry.spherical import coupling
 from mdmc_sphere.threads import count_threads
 
 _CHEAP_PIXELS = 12 * 256**2  # up to this size, a sum in float64 costs little
@@ -27,9 +28,8 @@ class SphericalPixels(Pixels[G]):
         """Return the arguments that describe the rings of a flattened map to `ducc0.sht`."""
 
     @property
-    @abstractmethod
-    def areas(self) -> Floats:
-        """The solid angle of a pixel: one for all, (1,), or one for each ring, (rings, 1)."""
+    def whole_area(self) -> float:
+        return 4 * np.pi
 
     def integrate(
         self,
@@ -75,10 +75,6 @@ class SphericalPixels(Pixels[G]):
         )
         return np.reshape(maps, (-1, *self.geometry.shape))
 
-    def mean(self, values: Floats) -> float:
-        """Return the mean over the whole sphere of a map that is 0 where it has no pixels."""
-        return float(np.sum(values.sum(axis=-1, dtype=float) * self.areas.ravel()) / (4 * np.pi))
-
     @abstractmethod
     def locate(self, directions: Floats) -> Ints:
         """Return the pixel of a flattened map under each unit vector, (3, ...)."""
@@ -91,7 +87,38 @@ class SphericalPixels(Pixels[G]):
     def shares_modes(self, other: Geometry) -> bool:
         return pixels_of(other).spherical
 
-    def coupling(
-        self, weights: Floats, lmax: int, *, polarised: bool, nthreads: int | None
+    def coupling(self, weights: Floats, lmax: int, nthreads: int | None) -> Coupling:
+        return coupling.sphere_coupling(self, weights, lmax, count_threads(nthreads))
+
+    def footprint(self, patterns: Iterable[Floats], nthreads: int | None) -> Footprint:
+        return coupling.sphere_footprint(self, patterns, count_threads(nthreads))
+
+    def spin_factor(self, ell: Floats, spin: int) -> Floats:
+        return coupling.spin_factor(ell, spin)
+
+    def derivative(self, modes: Modes, spin: int, nthreads: int | None) -> Floats:
+        factor = (-1) ** spin * self.spin_factor(np.arange(modes.lmax + 1.0), spin)
+        alm = _times(modes.values.copy(), factor)
+        return self.evaluate(alm[None], modes.lmax, spin=spin, nthreads=nthreads)
+
+    def curl(self, maps: Floats, spin: int, lmax: int, transform: Transform) -> Complexes:
+        # A quarter turn of the phase makes the curl a gradient, which alone costs half as much.
+        turned = np.stack([maps[1], -maps[0]]) if spin else maps[1:]
+        turned = turned.astype(float, copy=False) if transform.precise else turned
+        [alm] = self.integrate(
+            turned, lmax, spin=spin, gradient_only=spin > 0, nthreads=transform.nthreads
+        )
+        ell = np.arange(lmax + 1.0)
+        whole = np.where(ell < 2, np.inf, self.spin_factor(ell, 2))
+        return _times(alm, self.spin_factor(ell, spin) / whole)
+
+    def pure_coupling(
+        self, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
     ) -> Coupling:
-        return sphere_coupling(self, weights, lmax, count_threads(nthreads))
+        return coupling.pure_coupling(weights, lmax, footprint)
+
+
+def _times(alm: Complexes, factor: Floats) -> Complexes:
+    """Multiply a_lm, in place, by a factor for each l."""
+    alm *= np.concatenate([factor[m:] for m in range(len(factor))], dtype=alm.real.dtype)
+    return alm
