@@ -20,7 +20,7 @@ from mdmc_sphere.spectra.matrices import whitening
 def prepare(folder: Path, description: str) -> None:
     """Write a Planck-like sky with a bright Galaxy, and three configurations for it."""
     case = json.loads(description)
-    planck = PRESETS["planck"]
+    planck = PRESETS["planck"].instrument
     rows = np.arange(case["n_channels"]) % len(planck.channels)
     channels = [replace(planck.channels[row], name=f"d{n}") for n, row in enumerate(rows)]
     paths = [folder / f"{channel.name}.fits" for channel in channels]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,9 +25,16 @@ class Instrument:
     Attributes
     ----------
     depth, polarisation_depth : (D,)
-        White noise in I, and in each of Q and U, in the channel's unit times arcminutes.
-    knee : (D,)
-        0 for white noise.
+        White noise in I, and in each of Q and U, in the channel's unit times arcminutes. It is
+        that of the mean of the splits, measured with each pixel weighted by its hits.
+    knee, knee_slope : (D,)
+        A knee of 0 gives white noise.
+    flat_below : int
+        The multipole under which the 1/f noise rises no further.
+    correlation : float
+        Of the noise in neighbouring channels; those k apart have its k-th power.
+    splits : int
+        How many maps of equal depth and independent noise each channel has.
     pixel_window : bool
         Whether a pixel is the average of the sky over it, and not the sky at its centre.
     """
@@ -36,8 +43,11 @@ class Instrument:
     depth: Floats
     polarisation_depth: Floats
     knee: Floats
-    knee_slope: float
-    pixel_window: bool
+    knee_slope: Floats
+    flat_below: int = 1
+    correlation: float = 0.0
+    splits: int = 1
+    pixel_window: bool = True
 
     def white(self, field: str) -> Floats:
         """C_l of the white noise, (D,)."""
@@ -45,11 +55,24 @@ class Instrument:
 
     def excess(self, ell: Floats) -> Floats:
         """C_l of the 1/f noise over that of the white, (D, len(ell))."""
-        return (self.knee[:, None] / np.maximum(ell, 1)) ** self.knee_slope
+        return (self.knee[:, None] / np.maximum(ell, self.flat_below)) ** self.knee_slope[:, None]
 
     def noise(self, ell: Floats, field: str) -> Floats:
         """C_l of all the noise, (D, len(ell))."""
         return self.white(field)[:, None] * (1 + self.excess(ell))
+
+    def shares(self, index: int) -> dict[str, float]:
+        """What a channel's noise takes of each channel's own random numbers. Squares sum to 1."""
+        shares = self.correlation ** np.arange(index, -1.0, -1)
+        shares[1:] *= math.sqrt(1 - self.correlation**2)
+        return {self.channels[k].name: float(each) for k, each in enumerate(shares) if each}
+
+
+def relative_rms(hits: Map) -> Floats:
+    """Each pixel's noise, scaled so that weighting by `hits` measures 1; NaN where unobserved."""
+    values = hits.values
+    weighted_mean = np.sum(values * values, dtype=float) / np.sum(values, dtype=float)
+    return np.sqrt(np.float32(weighted_mean) / np.where(values > 0, values, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +83,7 @@ class ChannelMaps(Mapping[str, Map]):
     canvas: Canvas
     sources: Mapping[str, Source]
     gains: Floats
+    hits: Map | None
     seed: int
 
     def __len__(self) -> int:
@@ -75,17 +99,61 @@ class ChannelMaps(Mapping[str, Map]):
         return f"ChannelMaps({', '.join(self)})"
 
     def __getitem__(self, name: str) -> Map:
+        total, *others = self.splits(name)
+        for each in others:
+            total.values[...] += each.values
+        total.values[...] /= self.instrument.splits
+        return total
+
+    def splits(self, name: str) -> list[Map]:
+        """The maps of one channel whose mean is its entry."""
         index = {each: number for number, each in enumerate(self)}[name]
+        canvas, count = self.canvas, self.instrument.splits
         varying = self._varying_modes(index)
-        canvas = self.canvas
         modes = (self._observe(index, field, varying.pop(field, None)) for field in canvas.fields)
-        sky = Map(canvas.planes_of(*modes), canvas.geometry, self.instrument.channels[index].unit)
-        for stokes, plane in zip(sky.fields.replace("T", "I"), sky.planes, strict=True):
-            level = self.instrument.white("T" if stokes == "I" else "E")[index]
-            noise = stream(self.seed, "white", name, stokes).standard_normal(plane.shape, "float32")
-            noise *= math.sqrt(level / canvas.geometry.pixel_area)
-            plane += noise
-        return sky
+        sky = canvas.planes_of(*modes)
+        rms = math.sqrt(count) * (1.0 if self.hits is None else relative_rms(self.hits))
+        maps = [
+            Map(sky.copy() if split else sky, canvas.geometry, self.instrument.channels[index].unit)
+            for split in range(count)
+        ]
+        for split, each in enumerate(maps):
+            labels = (f"split {split}",) if split else ()
+            for plane, noise in zip(each.planes, self._noise(index, labels), strict=True):
+                noise *= rms
+                plane += noise
+        return maps
+
+    def _noise(self, index: int, labels: tuple[str, ...]) -> Iterator[Floats]:
+        """Each plane's noise, at the survey's depth. No beam or pixel window acts on it."""
+        canvas, instrument = self.canvas, self.instrument
+        shares, shape = instrument.shares(index), canvas.geometry.shape
+
+        def drift(field: str) -> Modes:
+            def cl(ell: Floats) -> Floats:
+                return instrument.white(field)[index] * instrument.excess(ell)[index]
+
+            terms = [
+                (canvas.draw(cl, stream(self.seed, "1/f", name, field, *labels), field), share)
+                for name, share in shares.items()
+            ]
+            return canvas.sum(*((modes, scaled(np.ones_like, share)) for modes, share in terms))
+
+        drifts = canvas.planes_of(*map(drift, canvas.fields)) if instrument.knee[index] else None
+        for number, stokes in enumerate(canvas.fields.replace("T", "I").replace("EB", "QU")):
+            level = instrument.white("T" if stokes == "I" else "E")[index]
+            noise = (
+                np.zeros(shape, np.float32)
+                if drifts is None
+                else drifts.reshape(-1, *shape)[number]
+            )
+            for name, share in shares.items():
+                white = stream(self.seed, "white", name, stokes, *labels).standard_normal(
+                    shape, "float32"
+                )
+                white *= share * math.sqrt(level / canvas.geometry.pixel_area)
+                noise += white
+            yield noise
 
     def _varying_modes(self, index: int) -> dict[str, Modes]:
         """The sources whose law differs from pixel to pixel, summed as this channel sees them."""
@@ -103,7 +171,7 @@ class ChannelMaps(Mapping[str, Map]):
         return self.canvas.modes_of(total.reshape(-1, *shape))
 
     def _observe(self, index: int, field: str, varying: Modes | None) -> Modes:
-        """One field as the channel sees it, with its 1/f noise."""
+        """One field as the channel sees it."""
         canvas, instrument = self.canvas, self.instrument
         channel = instrument.channels[index]
 
@@ -117,18 +185,9 @@ class ChannelMaps(Mapping[str, Map]):
         ]
         if varying is not None:
             terms.append((varying, lambda ell: response(ell) * canvas.fade(ell)))
-        sky = combine(
+        return combine(
             terms or [(canvas.empty(field), np.zeros_like)],
             geometry=canvas.geometry,
             lmax=canvas.lmax,
             pixel_window=instrument.pixel_window,
         )
-        if instrument.knee[index] == 0:
-            return sky
-        drift = canvas.draw(
-            lambda ell: instrument.white(field)[index] * instrument.excess(ell)[index],
-            stream(self.seed, "1/f", channel.name, field),
-            field,
-        )
-        # Added by hand: neither the beam nor the pixel window acts on noise.
-        return replace(sky, values=sky.values + drift.values)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,21 +28,29 @@ class Simulation:
     channels : tuple of Channel
     maps : mapping from channel name to Map
         In float32 and the channel's unit. A map is computed each time it is asked for, so only
-        those that you keep take memory.
+        those that you keep take memory. It is the mean of the channel's `splits`, and NaN where
+        there are no hits.
     truth : Truth
     mask : Map or None
         The sky to analyse; 1 keeps.
     settings : dict
         A good way to separate this sky, as the `bands`, `component`, `fit` and `maps` tables of a
         configuration.
+    hits : Map or None
+        The time spent on each pixel, with a peak of 1; None if the depth is even.
     """
 
     preset: str
     channels: tuple[Channel, ...]
-    maps: Mapping[str, Map]
+    maps: ChannelMaps
     truth: Truth
     mask: Map | None
     settings: dict[str, Any]
+    hits: Map | None = None
+
+    def splits(self, channel: str) -> list[Map]:
+        """A channel's maps with independent noise; only one, unless `splits` were asked for."""
+        return self.maps.splits(channel)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,6 +60,8 @@ class Scenario:
     Attributes
     ----------
     cmb : dict of C_l by field, or None
+    r : float
+        The tensor-to-scalar ratio in `cmb`.
     clusters : Clusters or None
     templates : dict of Source
         The components that are the same in every draw.
@@ -64,10 +73,12 @@ class Scenario:
     canvas: Canvas
     instrument: Instrument
     cmb: dict[str, Floats] | None
+    r: float
     clusters: Clusters | None
     templates: dict[str, Source]
     gains: Floats
     gain_rms: Floats
+    hits: Map | None
     mask: Map | None
     settings: dict[str, Any]
 
@@ -90,9 +101,12 @@ class Scenario:
             varying=tuple(name for name, source in sources.items() if source.variation),
             noise={field: instrument.noise(canvas.ell, field) for field in canvas.fields},
             gains=gains,
+            r=self.r,
         )
-        maps = ChannelMaps(instrument, canvas, sources, gains, seed)
-        return Simulation(self.preset, instrument.channels, maps, truth, self.mask, self.settings)
+        maps = ChannelMaps(instrument, canvas, sources, gains, self.hits, seed)
+        return Simulation(
+            self.preset, instrument.channels, maps, truth, self.mask, self.settings, self.hits
+        )
 
     def _random_sources(self, seed: int) -> dict[str, Source]:
         canvas, channels = self.canvas, self.instrument.channels

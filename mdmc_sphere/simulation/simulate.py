@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,8 @@ from mdmc_sphere.instrument.channel import Channel, channel_index
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.limits import check_limit
 from mdmc_sphere.simulation.observing import Instrument
-from mdmc_sphere.simulation.presets import PRESETS, Outline, Preset
+from mdmc_sphere.simulation.presets import PRESETS
+from mdmc_sphere.simulation.presets.base import Outline
 from mdmc_sphere.simulation.scenario import Scenario, Simulation
 from mdmc_sphere.simulation.sky.fields import Canvas
 from mdmc_sphere.simulation.sky.templates import Template, make_source, reference_channel
@@ -25,18 +28,35 @@ Templates = Mapping[str, Template | Map | None]
 
 _DRAWN = ("cmb", "tsz")
 _LARGEST_GAIN_RMS = 0.2
+_LARGEST_R = 10.0
+
+
+class _Default:
+    """Marks an argument that was left out, so that a preset may have another value of its own."""
+
+
+class _DefaultText(_Default, str): ...
+
+
+class _DefaultNumber(_Default, float): ...
+
+
+_FIELDS, _KNEE, _KNEE_SLOPE = _DefaultText("T"), _DefaultNumber(0), _DefaultNumber(1)
 
 
 def simulate(
     preset: str = "planck",
     *,
     nside: int | None = None,
-    fields: str = "T",
+    fields: str = _FIELDS,
     channels: Sequence[Channel | str] | None = None,
     depth: ArrayLike | None = None,
     polarisation_depth: ArrayLike | None = None,
-    knee: ArrayLike = 0.0,
-    knee_slope: float = 1.0,
+    knee: ArrayLike = _KNEE,
+    knee_slope: ArrayLike = _KNEE_SLOPE,
+    splits: int | None = None,
+    noise_correlation: float = 0.0,
+    r: float = 0.0,
     gains: ArrayLike = 1.0,
     gain_rms: float = 0.0,
     templates: Templates | None = None,
@@ -47,20 +67,28 @@ def simulate(
 
     Parameters
     ----------
-    preset : "planck" or "paper"
-        Nine Planck channels on the sphere, with the CMB, thermal SZ, dust, synchrotron and
-        free-free; or the paper's six channels on a flat patch, with the first three.
+    preset : "planck", "ground", "litebird" or "paper"
+        The first three observe the CMB, thermal SZ, dust, synchrotron and free-free on the sphere.
+        The paper's six channels see the CMB, thermal SZ and dust on a flat patch.
     nside : int, optional
-        For "planck". The default is that of the templates, or else 128.
+        On the sphere. The default is that of the templates, or else 128 (64 for "litebird").
     fields : "T", "EB" or "TEB"
-        For maps of I, of Q and U, or of all three.
+        For maps of I, of Q and U, or of all three. Left out, "ground" and "litebird" give "EB".
     channels : sequence of Channel, or of the names of the preset's, optional
         A new channel needs a unit, a frequency or bandpass, and a `depth`.
     depth, polarisation_depth : number or (D,), optional
         White noise in I, and in each of Q and U, in the channel's unit times arcminutes. With
         `depth` alone, polarisation is sqrt(2) times as noisy.
-    knee, knee_slope : number or (D,), and number
-        1/f noise: the white spectrum is multiplied by 1 + (knee / l)^knee_slope.
+    knee, knee_slope : number or (D,)
+        1/f noise: the white spectrum is multiplied by 1 + (knee / l)^knee_slope. Left out,
+        "ground" and "litebird" have their own.
+    splits : int, optional
+        Maps of each channel with independent noise, whose mean has the full depth. The default is
+        4 for "ground", 2 for "litebird" and otherwise 1.
+    noise_correlation : float
+        Between the noise of neighbouring channels; those k apart have its k-th power.
+    r : float
+        The tensor-to-scalar ratio, at 0.05/Mpc.
     gains : number or (D,)
         data = gain x sky + noise.
     gain_rms : float
@@ -90,6 +118,9 @@ def simulate(
         polarisation_depth=polarisation_depth,
         knee=knee,
         knee_slope=knee_slope,
+        splits=splits,
+        noise_correlation=noise_correlation,
+        r=r,
         gains=gains,
         gain_rms=gain_rms,
         templates=templates,
@@ -102,7 +133,8 @@ def prepare(
     preset: str = "planck",
     *,
     nside: int | None = None,
-    fields: str = "T",
+    fields: str = _FIELDS,
+    r: float = 0.0,
     gains: ArrayLike = 1.0,
     gain_rms: float = 0.0,
     templates: Templates | None = None,
@@ -111,13 +143,17 @@ def prepare(
 ) -> Scenario:
     """The part of `simulate` that many draws can share. It takes the same options, less `rng`."""
     if preset not in PRESETS:
-        raise InputError(f"There is no preset {preset!r}. Choose {' or '.join(PRESETS)}.")
+        raise InputError(f"There is no preset {preset!r}. Choose one of {', '.join(PRESETS)}.")
+    if not 0 <= r <= _LARGEST_R:
+        raise InputError(f"`r` is {r}. Give a tensor-to-scalar ratio from 0 to {_LARGEST_R:g}.")
     if fields not in ("T", "EB", "TEB"):
         raise InputError(f'`fields` is {fields!r}. Give "T" (I), "EB" (Q, U) or "TEB" (I, Q, U).')
     if galaxy_seed < 0:
         raise InputError(f"`galaxy_seed` is {galaxy_seed}. Give a whole number of 0 or more.")
     base, given = PRESETS[preset], _as_templates(templates or {})
-    instrument = _instrument(base, **instrument_options)
+    fields = base.fields if isinstance(fields, _Default) else fields
+    standard = base.instrument
+    instrument = _instrument(standard, **instrument_options)
     channels = instrument.channels
     mean_gains, gain_scatter, calibrator = _gains(instrument, gains, gain_rms)
     if "cmb" in given and given["cmb"] is None:
@@ -138,7 +174,9 @@ def prepare(
     if not mixing:
         raise InputError(f"No component is left in {fields}. Keep one, or add to `templates`.")
 
-    is_standard = not given and channels == base.channels and all(instrument.depth == base.depth)
+    is_standard = (
+        not given and channels == standard.channels and all(instrument.depth == standard.depth)
+    )
     outline = Outline(
         canvas=canvas,
         instrument=instrument,
@@ -151,11 +189,13 @@ def prepare(
         preset=preset,
         canvas=canvas,
         instrument=instrument,
-        cmb=base.cmb(canvas.lmax) if "cmb" in drawn else None,
+        cmb=base.cmb(canvas.lmax, r) if "cmb" in drawn else None,
+        r=float(r),
         clusters=base.clusters() if "tsz" in drawn else None,
         templates=fixed,
         gains=mean_gains,
         gain_rms=gain_scatter,
+        hits=base.hits(canvas),
         mask=base.mask(canvas, galactic),
         settings=base.settings(outline),
     )
@@ -175,41 +215,58 @@ def _as_templates(templates: Templates) -> dict[str, Template | None]:
 
 
 def _instrument(
-    base: Preset,
+    base: Instrument,
     *,
     channels: Sequence[Channel | str] | None = None,
     depth: ArrayLike | None = None,
     polarisation_depth: ArrayLike | None = None,
-    knee: ArrayLike = 0.0,
-    knee_slope: float = 1.0,
+    knee: ArrayLike = _KNEE,
+    knee_slope: ArrayLike = _KNEE_SLOPE,
+    splits: int | None = None,
+    noise_correlation: float = 0.0,
 ) -> Instrument:
     chosen = base.channels if channels is None else tuple(_named(base, each) for each in channels)
     check_limit("channels", len(chosen), source="`channels`")
     if not chosen or len({channel.name for channel in chosen}) < len(chosen):
         raise InputError("`channels` must hold one channel or more, each with a name of its own.")
-    if not 0 < knee_slope <= 6:
-        raise InputError(f"`knee_slope` is {knee_slope}. Give a slope above 0, and at most 6.")
+    if not -1 < noise_correlation < 1:
+        raise InputError(
+            f"`noise_correlation` is {noise_correlation}. Give a number between -1 and 1."
+        )
+    splits = base.splits if splits is None else splits
+    if not isinstance(splits, Integral) or splits < 1:
+        raise InputError(f"`splits` is {splits}. Give a whole number of 1 or more.")
+
+    rows = [base.channels.index(channel) for channel in chosen if channel in base.channels]
+    are_known = len(rows) == len(chosen)
     if depth is not None:
         intensity = _per_channel("depth", depth, chosen)
         polarisation = np.sqrt(2) * intensity
-    elif all(channel in base.channels for channel in chosen):
-        rows = [base.channels.index(channel) for channel in chosen]
+    elif are_known:
         intensity, polarisation = base.depth[rows], base.polarisation_depth[rows]
     else:
         raise InputError("With new `channels`, give `depth`: the noise in unit x arcminutes.")
     if polarisation_depth is not None:
         polarisation = _per_channel("polarisation_depth", polarisation_depth, chosen)
-    return Instrument(
+    if are_known:
+        knee = base.knee[rows] if isinstance(knee, _Default) else knee
+        knee_slope = base.knee_slope[rows] if isinstance(knee_slope, _Default) else knee_slope
+    slopes = _per_channel("knee_slope", knee_slope, chosen)
+    if slopes.max() > 6:
+        raise InputError(f"`knee_slope` is {knee_slope}. Give a slope above 0, and at most 6.")
+    return replace(
+        base,
         channels=chosen,
         depth=intensity,
         polarisation_depth=polarisation,
         knee=_per_channel("knee", knee, chosen, may_be_zero=True),
-        knee_slope=float(knee_slope),
-        pixel_window=base.pixel_window,
+        knee_slope=slopes,
+        correlation=float(noise_correlation),
+        splits=int(splits),
     )
 
 
-def _named(base: Preset, channel: Channel | str) -> Channel:
+def _named(base: Instrument, channel: Channel | str) -> Channel:
     if isinstance(channel, Channel):
         return channel
     return base.channels[channel_index(base.channels, str(channel), key="channels")]

@@ -44,9 +44,12 @@ class Truth:
         The components whose indices vary. `mixing` carries their maps to another channel than
         `reference` only roughly.
     noise : dict by field of (D, lmax + 1)
-        C_l of the noise as it is in each map, in the channel's unit^2 sr.
+        C_l of the noise as it is in each map, in the channel's unit^2 sr. Under uneven
+        depth, it is what weighting the pixels by their hits measures.
     gains : (D,)
         data = gain x sky + noise.
+    r : float
+        The tensor-to-scalar ratio of the CMB.
     """
 
     geometry: Geometry
@@ -61,6 +64,7 @@ class Truth:
     varying: tuple[str, ...]
     noise: dict[str, Floats]
     gains: Floats
+    r: float = 0.0
 
     @property
     def fields(self) -> str:

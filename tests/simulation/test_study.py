@@ -68,7 +68,7 @@ def test_blind_components_come_under_their_true_names_in_one_gauge(paper):
 
 
 def test_indices_amplitudes_gains_and_coloured_noise_come_back():
-    channels = PRESETS["paper"].channels
+    channels = PRESETS["paper"].instrument.channels
     patch = Patch((64, 64), (7e-4, 7e-4), periodic=True)
     white = Map(np.random.default_rng(0).normal(0, 100, patch.shape), patch, "uK_RJ")
     dust = Template(white, frequency_ghz=857, indices={"beta": 1.8})
