@@ -28,6 +28,7 @@ from .model.spec import Model as Model
 from .pipeline.reporting import write_report as write_report
 from .pipeline.run import run as run
 from .pipeline.simulated.files import write_simulation as write_simulation
+from .pipeline.splits import Splits as Splits
 from .pipeline.stages import separate as separate
 from .pipeline.stages import spectral_matrices as spectral_matrices
 from .result import Result as Result

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 from mdmc_sphere.config.schema import ChannelTable, ComponentTable, Table, tables_of
 from mdmc_sphere.model.noise import named_noise_models
+from mdmc_sphere.model.noise.splits import SPLIT_MODELS
 
 Raw = Mapping[str, Any]
 _REPEATED_TABLES = ("channel", "component", "template")
@@ -72,8 +74,11 @@ def _channel_conflicts(table: Raw) -> Iterator[str]:
     misspelt = difflib.get_close_matches("fwhm_arcmin", [str(key) for key in table], 1, 0.5)
     if "beam" not in table and not set(misspelt) - {"pixel_arcmin"}:
         yield "no beam is given. Set `fwhm_arcmin` (0 for no beam) or `beam`."
-    if "noise" in table and "half_difference" in table:
-        yield "both `noise` and `half_difference` are given. Keep one."
+    if not table.keys() & {"map", "splits"}:
+        yield "`map` is missing. Add it, or `splits`."
+    for pair in [("map", "splits"), *combinations(("noise", "half_difference", "splits"), 2)]:
+        if set(pair) <= table.keys():
+            yield f"both `{pair[0]}` and `{pair[1]}` are given. Keep one."
 
 
 def _component_conflicts(table: Raw, n_channels: int) -> Iterator[str]:
@@ -99,8 +104,11 @@ def _orphan_options(table: Raw) -> Iterator[str]:
 
 def _noise_conflicts(noise: Any, channels: list[tuple[str, Raw]]) -> Iterator[str]:
     given = {key for _, table in channels for key in ("noise", "half_difference") if key in table}
-    if len(given) > 1:
-        yield "some channels give `noise` and some `half_difference`. Use one kind for all."
+    kinds = sorted(given, reverse=True) + ["splits"] * any("splits" in t for _, t in channels)
+    if len(kinds) > 1:
+        yield f"some channels give `{kinds[0]}` and some `{kinds[1]}`. Use one kind for all."
+    elif noise in SPLIT_MODELS and "splits" not in kinds:
+        yield f'[fit]: `noise = "{noise}"` needs `splits` in the channels. Add them, or remove it.'
     elif given and noise in named_noise_models():
         yield (
             f'[fit]: `noise = "{noise}"` would ignore the channels\' `{given.pop()}`. '

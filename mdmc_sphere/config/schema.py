@@ -20,6 +20,9 @@ from pydantic import (
 from mdmc_sphere.instrument.seds import SEDS
 from mdmc_sphere.limits import LIMITS
 from mdmc_sphere.model.noise import named_noise_models
+from mdmc_sphere.model.noise.splits import SPLIT_MODELS
+
+_MOST_SPLITS = 64
 
 
 def _described(expected: str) -> WrapValidator:
@@ -44,6 +47,17 @@ def _one_of(names: Callable[[], Collection[str]]) -> AfterValidator:
         return name
 
     return AfterValidator(validate)
+
+
+def _noise_model(name: str) -> str:
+    names = [*named_noise_models(), "known"]
+    if name not in names:
+        *others, last = (repr(each) for each in names if each not in SPLIT_MODELS)
+        raise ValueError(
+            f"should be {', '.join(others)} or {last} (with `splits`, also "
+            f"{' or '.join(map(repr, SPLIT_MODELS))}); it is {name!r}"
+        )
+    return name
 
 
 def _located(path: Path, info: ValidationInfo) -> Path:
@@ -118,10 +132,9 @@ class Table(BaseModel):
         }
 
 
-class MapFile(Table):
-    """A map, and what its header may leave unsaid."""
+class MapKeys(Table):
+    """What a map's header may leave unsaid."""
 
-    map: File
     hdu: Choice | None = None
     column: Choices | None = None
     ordering: str | None = None
@@ -130,8 +143,12 @@ class MapFile(Table):
 
     def file_options(self) -> dict[str, Any]:
         """The keys that were given on how to read the file, as arguments of `read_map`."""
-        keys = {*MapFile.model_fields, "unit", "polcconv"} - {"map"}
+        keys = {*MapKeys.model_fields, "unit", "polcconv"}
         return {key: value for key, value in self if key in keys and value is not None}
+
+
+class MapFile(MapKeys):
+    map: File
 
 
 class MaskTable(MapFile):
@@ -159,7 +176,9 @@ class DetectorTable(Table):
     beam_kind: Literal["bl", "bl2"] | None = None
 
 
-class ChannelTable(DetectorTable, MapFile):
+class ChannelTable(DetectorTable, MapKeys):
+    map: File | None = None
+    splits: Annotated[list[File], Field(min_length=2, max_length=_MOST_SPLITS)] | None = None
     fields: Fields = "TEB"
     polcconv: str | None = None
     noise: File | None = None
@@ -169,6 +188,11 @@ class ChannelTable(DetectorTable, MapFile):
     noise_kind: Literal["cl", "dl"] | None = None
     noise_unit: str | None = None
     half_difference: File | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        """The map, or the splits."""
+        return [self.map] if self.map else list(self.splits or ())
 
 
 class ComponentTable(Table):
@@ -208,7 +232,7 @@ class BandsTable(Table):
 
 
 class FitTable(Table):
-    noise: Annotated[str, _one_of(lambda: [*named_noise_models(), "known"])] | None = None
+    noise: Annotated[str, AfterValidator(_noise_model)] | None = None
     calibrate: Name | None = None
     solver: Literal["auto", "em+bfgs", "quadratic"] = "auto"
     mixing_range: Annotated[list[Multipole], Field(min_length=2, max_length=2)] | None = None
@@ -250,6 +274,7 @@ class Config(Table):
         """Every file that the run reads."""
         tables = [*self.channel, *([self.mask] if self.mask else [])]
         files = [value for table in tables for _, value in table if isinstance(value, Path)]
+        files += [path for table in self.channel for path in table.splits or ()]
         spectra = {table.spectrum for table in self.component} - {None, "camb"}
         return files + [Path(str(spectrum)) for spectrum in spectra]
 

@@ -22,7 +22,6 @@ def fit_fields(
     options: FitTable,
     bands: Bands,
     spectra: Mapping[str, SpectralMatrices],
-    differences: Mapping[str, SpectralMatrices],
     stages: Stages,
 ) -> tuple[dict[str, Fit], dict[str, Model]]:
     """Fit each field, and return the fits and their models.
@@ -38,7 +37,6 @@ def fit_fields(
         models[field] = recipes[field].model(
             spectra[field],
             bands,
-            differences=differences.get(field),
             references=references,
             gains=inherited_gains(field),
         )

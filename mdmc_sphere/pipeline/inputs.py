@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mdmc_sphere.config.schema import ChannelTable, Config, DetectorTable, MapFile
+from mdmc_sphere.config.schema import ChannelTable, Config, DetectorTable, MapKeys
 from mdmc_sphere.errors import InputError, collected
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.harmonics import common_geometry
@@ -17,14 +18,15 @@ from mdmc_sphere.io.maps.reading import OVERRIDES, header_statements, inspect_ma
 from mdmc_sphere.io.tables.bandpasses import read_bandpass
 from mdmc_sphere.io.tables.beams import read_beam
 from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, finest_geometry, on_one_sky
+from mdmc_sphere.pipeline.splits import mean_and_differences
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """A source for each channel, and one for each half-difference map if there are any."""
+    """A source for each channel, and its maps of noise: differences of splits, or of halves."""
 
     sources: list[Source]
-    half_differences: list[Source]
+    differences: list[Source]
 
 
 def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
@@ -34,10 +36,15 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
         place = f"[[channel]] {table.name!r}"
         channel = read_channel(table, problems)
         with collected(problems, place):
-            options = read_options(table, config)
-            sources.append(file_source(table.map, channel, **options))
-            if (path := table.half_difference) is not None:
-                differences.append(_half_difference(path, table, sources[-1], config))
+            source = file_source(table.files[0], channel, **read_options(table, config))
+            if table.splits is not None:
+                others = [_alike(path, table, source, config) for path in table.splits[1:]]
+                source, own = mean_and_differences([source, *others])
+                differences += own
+            elif table.half_difference is not None:
+                differences.append(_alike(table.half_difference, table, source, config))
+            sources.append(source)
+    problems += _shared_splits(config)
     mask = None
     if config.mask is not None:
         with collected(problems, "[mask]"):
@@ -76,7 +83,7 @@ def stated_in_header(path: Path, table: ChannelTable, config: Config) -> dict[st
     return header_statements(path, **options | {"fields": STOKES[options["fields"]]})
 
 
-def _file_options(table: MapFile, config: Config) -> dict[str, Any]:
+def _file_options(table: MapKeys, config: Config) -> dict[str, Any]:
     return table.file_options() | {"periodic": config.periodic}
 
 
@@ -104,19 +111,31 @@ def read_channel(table: DetectorTable, problems: list[str]) -> Channel:
     return Channel(table.name)
 
 
-def _half_difference(path: Path, table: ChannelTable, source: Source, config: Config) -> Source:
-    """It is read with the map's keys, so its header must not differ on what those override."""
+def _shared_splits(config: Config) -> Iterator[str]:
+    """Two channels with one split in common would seem only to have correlated noise."""
+    owners: dict[tuple[Path, str], str] = {}
+    for table in config.channel:
+        for path in table.splits or ():
+            owner = owners.setdefault((path.resolve(), repr((table.hdu, table.column))), table.name)
+            if owner != table.name:
+                yield f"{path} is a split of both {owner!r} and {table.name!r}. Correct `splits`."
+
+
+def _alike(path: Path, table: ChannelTable, source: Source, config: Config) -> Source:
+    """A further file of a channel. Its header must not differ on what the keys override."""
     options = read_options(table, config)
-    own, maps = (stated_in_header(each, table, config) for each in (path, table.map))
+    own, maps = (stated_in_header(each, table, config) for each in (path, table.files[0]))
     for key in {"unit", *options} & set(OVERRIDES):
         if own[key] not in (None, maps[key], options.get(key)):
             raise InputError(
-                f"the header of {path} gives `{key}` as {own[key]}, unlike the map's. "
-                "Save the two alike."
+                f"the header of {path} gives `{key}` as {own[key]}, unlike the map's in "
+                f"{source.label}. Save the two alike."
             )
     found = file_source(path, source.channel, **options)
     if found.geometry.shape != source.geometry.shape:
-        raise InputError(f"{path} has other pixels than the map. Give it on the same ones.")
+        raise InputError(
+            f"{path} has other pixels than the map in {source.label}. Give it on the same ones."
+        )
     return found
 
 

@@ -17,6 +17,7 @@ from mdmc_sphere.geometry.harmonics import pixel_window, shells
 from mdmc_sphere.instrument.laws import EmissionLaw, emission_law
 from mdmc_sphere.io.spectra.known import read_spectrum
 from mdmc_sphere.model.counting import check_model
+from mdmc_sphere.model.noise.splits import SPLIT_MODELS
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.separation.design import check_request
@@ -72,6 +73,8 @@ class FieldModel:
         spectra = {table.name: np.ones(n_bands) for table in self._tables if table.spectrum}
         model = self._model(spectra, np.ones((n_bands, len(self.sources))), {})
         names = [channel.name for channel in self.channels]
+        if model.noise_model in SPLIT_MODELS:
+            model = replace(model, noise=np.ones((n_bands, len(names))))
         check_model(model, len(names), n_bands, channels=names)
         if (options := self.filter_options()) is not None:
             check_request(self._components, **options)
@@ -81,7 +84,6 @@ class FieldModel:
         spectra: SpectralMatrices,
         bands: Bands,
         *,
-        differences: SpectralMatrices | None,
         references: Mapping[str, str],
         gains: Floats | None,
     ) -> Model:
@@ -90,8 +92,8 @@ class FieldModel:
         for table in self._tables:
             if (cl := self._known_spectrum(table, bands.lmax)) is not None:
                 known[table.name] = spectra.average(partial(_at, cl))
-        if differences is not None:
-            noise = np.diagonal(differences.matrices, axis1=1, axis2=2)
+        if self._config.channel[0].half_difference is not None:
+            noise = np.diagonal(spectra.differences[0].matrices, axis1=1, axis2=2)
         else:
             noise = spectra.white * np.stack([self._noise_level(r, bands) for r in self._rows], 1)
         model = self._model(known, noise, references)
@@ -123,9 +125,10 @@ class FieldModel:
             components.append(component)
         first, fit = self._config.channel[0], self._config.fit
         is_known = first.noise is not None or first.half_difference is not None
+        has_splits = any(self._config.channel[row].splits for row in self._rows)
         return Model(
             components,
-            noise=noise if is_known else fit.noise or "free",
+            noise=noise if is_known else fit.noise or ("splits" if has_splits else "free"),
             calibrate=fit.calibrate,
             noise_is_measured=first.half_difference is not None,
         )

@@ -32,6 +32,7 @@ from mdmc_sphere.pipeline.memory import check_memory, mode_store
 from mdmc_sphere.pipeline.models import FieldModel
 from mdmc_sphere.pipeline.progress import Stages
 from mdmc_sphere.pipeline.spectra import check_bands, choose_bands, measure
+from mdmc_sphere.pipeline.splits import with_differences
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed, transform_sources
 from mdmc_sphere.result import Result
 from mdmc_sphere.separation.design import make_filter
@@ -74,7 +75,7 @@ def plan_run(loaded: LoadedConfig) -> Plan:
 def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) -> Result:
     """Transform, fit and filter. Warnings are recorded in the result, not issued."""
     config, path = plan.loaded.config, plan.loaded.path
-    sources = [*plan.inputs.sources, *plan.inputs.half_differences]
+    sources = [*plan.inputs.sources, *plan.inputs.differences]
     transform = Transform(config.run.transform, config.run.precise, nthreads)
     home = path.parent if path and use_cache else None
     with recorded_warnings() as doubts, mode_store(config, sources, home=home) as cache:
@@ -107,14 +108,13 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         spectra = measure(transformed, coverage, bands, harmonics)
     if "T" in spectra and any(table.sed == "cmb" for table in config.component):
         warn_of_wrong_units(spectra["T"], plan.models["T"].channels)
-    differences = {}
-    if halves := plan.inputs.half_differences:
-        stream = transform_sources(halves, coverage, bands, harmonics, for_maps=False)
-        noise = list(stages.each("half-differences", stream, len(halves)))
-        differences = measure(noise, coverage, bands, harmonics)
+    if differences := plan.inputs.differences:
+        stream = transform_sources(differences, coverage, bands, harmonics, for_maps=False)
+        noise = list(stages.each("differences", stream, len(differences)))
+        spectra = with_differences(spectra, noise, coverage, bands, harmonics)
 
     try:
-        fits, models = fit_fields(plan.models, config.fit, bands, spectra, differences, stages)
+        fits, models = fit_fields(plan.models, config.fit, bands, spectra, stages)
     except InputError as error:
         raise InputError(f"{plan.loaded.name}: {error}") from error
     channels = tuple(source.channel for source in sources)
@@ -151,7 +151,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         },
         read_options={table.name: read_options(table, config) for table in config.channel},
         headers={
-            table.name: stated_in_header(table.map, table, config) for table in config.channel
+            table.name: stated_in_header(table.files[0], table, config) for table in config.channel
         },
         config=plan.loaded.text,
         truth=config.truth,

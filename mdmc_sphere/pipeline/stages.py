@@ -22,6 +22,7 @@ from mdmc_sphere.pipeline.in_memory import (
 )
 from mdmc_sphere.pipeline.maps import make_maps, output_beam, separate_sources
 from mdmc_sphere.pipeline.spectra import choose_bands, measure
+from mdmc_sphere.pipeline.splits import split_sources, with_differences
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
 from mdmc_sphere.result import Separation
 from mdmc_sphere.separation.filter import Filter
@@ -49,7 +50,7 @@ def spectral_matrices(
     ----------
     data
         For each channel, in order or by name: a Map, a healpy array in RING order, or alm from
-        `healpy.map2alm`.
+        `healpy.map2alm`. With `Splits` of maps, the result has their `differences` too.
     channels
         Their names and beams. By default they have no beams.
     bands
@@ -96,13 +97,15 @@ def spectral_matrices(
             by_field, channels, given, weights=weights, nthreads=transform.nthreads
         )[field]
 
-    sources = as_sources(items, channels, [group] * len(items), pixel_window=pixel_window)
+    sources, differences = split_sources(items, channels, group, pixel_window=pixel_window)
     harmonics = Harmonics(pixel_window, transform)
 
     def work(coverage: Coverage) -> SpectralMatrices:
         chosen = given or choose_bands(sources, coverage, {})
-        transformed = transform_sources(sources, coverage, chosen, harmonics, for_maps=False)
-        return measure(list(transformed), coverage, chosen, harmonics)[field]
+        every = [*sources, *differences]
+        found = list(transform_sources(every, coverage, chosen, harmonics, for_maps=False))
+        spectra = measure(found[: len(sources)], coverage, chosen, harmonics)
+        return with_differences(spectra, found[len(sources) :], coverage, chosen, harmonics)[field]
 
     return within_coverage(
         work, sources, mask=weights, apodize_deg=apodize_deg, nthreads=transform.nthreads

@@ -54,6 +54,9 @@ class SpectralMatrices:
         Bandpower windows: the expected bandpowers of a spectrum are ``windows @ C(window_ell)``.
     weighting : "flat" or "l(l+1)"
         The weight that each mode had in its band's average.
+    differences : SpectralMatrices, any number
+        The maps' noise, as the differences between their splits measure it. Each holds some of
+        the channels, by name, with their correlations, and its `n_modes` counts every difference.
 
     Examples
     --------
@@ -78,6 +81,7 @@ class SpectralMatrices:
     windows: Floats | None
     window_ell: Floats | None
     weighting: str
+    differences: tuple[SpectralMatrices, ...] = ()
 
     def __init__(
         self,
@@ -96,6 +100,7 @@ class SpectralMatrices:
         windows: ArrayLike | None = None,
         window_ell: ArrayLike | None = None,
         weighting: str = "flat",
+        differences: Sequence[SpectralMatrices] = (),
     ) -> None:
         if weighting not in ("flat", "l(l+1)"):
             raise InputError(f'`weighting` is {weighting!r}. Use "flat" or "l(l+1)".')
@@ -117,6 +122,7 @@ class SpectralMatrices:
             channels=tuple(map(str, range(d) if channels is None else channels)),
             active=present,
             weighting=weighting,
+            differences=tuple(differences),
             white=np.ones((q, d)) if white is None else _array("white", white, (q, d), present),
         )
         values["white"][~present] = 1.0
@@ -155,6 +161,15 @@ class SpectralMatrices:
         if not self.active.any(axis=1).all():
             band = int(np.argmin(self.active.any(axis=1)))
             raise InputError(f"`active` leaves band {band} with no channel. Leave that band out.")
+        unused = list(self.channels)
+        for each in self.differences:
+            is_alike = isinstance(each, SpectralMatrices) and each.n_bands == self.n_bands
+            if not is_alike or not set(each.channels) <= set(unused):
+                raise InputError(
+                    "`differences` must be SpectralMatrices with the same bands, each of other "
+                    f"channels among {self.channels}."
+                )
+            unused = [name for name in unused if name not in each.channels]
 
     @property
     def n_bands(self) -> int:

@@ -5,6 +5,7 @@ from inspect import signature
 from mdmc_sphere.model.noise.base import Noise
 from mdmc_sphere.model.noise.free import FreeNoise
 from mdmc_sphere.model.noise.known import KnownNoise, MeasuredNoise
+from mdmc_sphere.model.noise.splits import SplitNoise, UncorrelatedSplitNoise
 from mdmc_sphere.model.noise.white import WhiteNoise
 
 NOISE_MODELS: dict[str, type[Noise]] = {
@@ -12,6 +13,8 @@ NOISE_MODELS: dict[str, type[Noise]] = {
     "white": WhiteNoise,
     "known": KnownNoise,
     "measured": MeasuredNoise,
+    "splits": SplitNoise,
+    "uncorrelated_splits": UncorrelatedSplitNoise,
 }
 
 

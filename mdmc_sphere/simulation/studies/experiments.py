@@ -49,7 +49,7 @@ class FittedExperiment:
     def run(self, rng: np.random.Generator, nthreads: int | None = None) -> dict[str, Trial]:
         trials = {}
         for field, fit in self.fits.items():
-            spectra = draw_spectra(fit.matrices, fit.spectra, rng)
+            spectra = draw_spectra(fit.matrices, fit.spectra, rng, fit.noise_matrices)
             noise = None
             if field in self.redraw_noise:
                 n_modes = spectra.n_modes[:, None]

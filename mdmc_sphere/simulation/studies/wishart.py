@@ -9,11 +9,12 @@ from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
 def draw_spectra(
-    expected: Floats, like: SpectralMatrices, rng: np.random.Generator
+    expected: Floats, like: SpectralMatrices, rng: np.random.Generator, noise: Floats | None = None
 ) -> SpectralMatrices:
     """Gaussian data whose mean is `expected` (Q, D, D), with the bands and modes of `like`.
 
-    The bands are independent, each with the effective number of modes of `like`.
+    The bands are independent, each with the effective number of modes of `like`. Given the
+    `noise` (Q, D, D), the differences between splits that `like` has are drawn too.
     """
     leakage = 0.0 if like.leakage is None else like.leakage
     n_modes = like.effective_modes
@@ -21,6 +22,10 @@ def draw_spectra(
     for band, total in enumerate(expected + leakage):
         present = np.ix_(like.active[band], like.active[band])
         drawn[band][present] = _wishart(total[present], n_modes[band], rng)
+    differences = []
+    for each in like.differences if noise is not None else ():
+        rows = [like.channels.index(name) for name in each.channels]
+        differences.append(draw_spectra(np.asarray(noise)[:, rows][:, :, rows], each, rng))
     return SpectralMatrices(
         drawn - leakage,
         n_modes,
@@ -32,6 +37,7 @@ def draw_spectra(
         leakage=like.leakage,
         windows=like.windows,
         window_ell=like.window_ell,
+        differences=differences,
     )
 
 

@@ -1,0 +1,162 @@
+"""A channel's splits as sources: their mean, which is the channel's map, and their differences."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from mdmc_sphere.arrays import Floats
+from mdmc_sphere.errors import InputError
+from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.instrument.units import tidy_unit
+from mdmc_sphere.pipeline.footprint import Coverage
+from mdmc_sphere.pipeline.in_memory import as_sources
+from mdmc_sphere.pipeline.sources import Source, on_one_sky
+from mdmc_sphere.pipeline.spectra import measure
+from mdmc_sphere.pipeline.transforms import Harmonics, Transformed
+from mdmc_sphere.spectra.bands import Bands
+from mdmc_sphere.spectra.matrices import SpectralMatrices
+from mdmc_sphere.spectra.splits import contrasts, pooled
+
+_SAMPLE_SIZE = 20_000
+_ROUNDING = 1e-6  # of a map's fluctuations: single precision, a few times over
+
+
+@dataclass(frozen=True, eq=False)
+class Splits:
+    """Two or more maps of one channel with independent noise, to be given in place of its map.
+
+    Examples
+    --------
+    >>> from mdmc_sphere import spectral_matrices
+    >>> halves = Splits(np.random.default_rng(0).normal(size=(2, 12 * 16**2)))
+    >>> spectral_matrices([halves], bands=[2, 16, 32]).differences[0].matrices.shape
+    (2, 1, 1)
+    """
+
+    maps: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.maps, Map) or len(self.maps) < 2:
+            raise InputError("Splits takes a list of two or more maps.")
+
+
+def split_sources(
+    items: Sequence[Any], channels: Sequence[Channel], fields: str, *, pixel_window: bool
+) -> tuple[list[Source], list[Source]]:
+    """From a map or `Splits` in memory for each channel, its source; and those of differences."""
+    sources, differences = [], []
+    for item, channel in zip(items, channels, strict=True):
+        maps = item.maps if isinstance(item, Splits) else [item]
+        own = [as_sources([sky], [channel], [fields], pixel_window=pixel_window)[0] for sky in maps]
+        if len(own) > 1:
+            own = [
+                replace(each, label=f"split {k} of {each.label}") for k, each in enumerate(own, 1)
+            ]
+            own[0], found = mean_and_differences(tuple(own))
+            differences += found
+        sources.append(own[0])
+    matched = on_one_sky([*sources, *differences], pixel_window=pixel_window)
+    return matched[: len(sources)], matched[len(sources) :]
+
+
+def mean_and_differences(splits: Sequence[Source]) -> tuple[Source, list[Source]]:
+    """The source of the splits' mean, and one for each of their `contrasts`."""
+    first, count = splits[0], len(splits)
+    for other in splits[1:]:
+        if other.geometry != first.geometry:
+            raise InputError(
+                f"{first.label} is on {first.geometry}, and {other.label} on {other.geometry}. "
+                "Give `splits` on the same pixels and in the same frame."
+            )
+    differences = [
+        replace(
+            first,
+            label=f"splits {label} of {first.channel.name!r}",
+            read=partial(_sum, splits, each),
+        )
+        for label, each in contrasts(count).items()
+    ]
+    return replace(first, read=partial(_sum, splits, np.full(count, 1 / count))), differences
+
+
+def with_differences(
+    spectra: Mapping[str, SpectralMatrices],
+    differences: Sequence[Transformed],
+    coverage: Coverage,
+    bands: Bands,
+    harmonics: Harmonics,
+) -> dict[str, SpectralMatrices]:
+    """The spectra of each field, with the noise that the differences measure.
+
+    Channels with as many splits as each other are taken to be split alike, and are crossed.
+    """
+    found: dict[str, list[SpectralMatrices]] = {field: [] for field in spectra}
+    for sets in matching_sets(differences):
+        measured = [measure(each, coverage, bands, harmonics) for each in sets]
+        for field in measured[0]:
+            found[field].append(pooled([each[field] for each in measured]))
+    return {
+        field: replace(each, differences=tuple(found[field])) for field, each in spectra.items()
+    }
+
+
+def by_channel(differences: Sequence[Transformed]) -> dict[str, list[Transformed]]:
+    """Each channel's differences, in the order of the `contrasts`."""
+    found: dict[str, list[Transformed]] = {}
+    for each in differences:
+        found.setdefault(each.source.channel.name, []).append(each)
+    return found
+
+
+def matching_sets(differences: Sequence[Transformed]) -> list[list[tuple[Transformed, ...]]]:
+    """For each number of splits, then for each contrast, that difference of every such channel."""
+    channels = by_channel(differences).values()
+    return [
+        list(zip(*(own for own in channels if len(own) == count), strict=True))
+        for count in dict.fromkeys(map(len, channels))
+    ]
+
+
+def _sum(splits: Sequence[Source], weights: Floats) -> Map:
+    """A weighted sum of splits, read one at a time. It lacks the pixels that any of them does."""
+    total: Map | None = None
+    samples = []
+    for split, weight in zip(splits, weights.tolist(), strict=True):
+        if not weight:
+            continue
+        sky = split.read()
+        flat = sky.planes.reshape(len(sky.planes), -1)
+        samples.append((split, flat[:, :: flat.shape[1] // _SAMPLE_SIZE | 1].astype(float)))
+        sky.values[...] *= weight
+        if total is None:
+            total = sky
+        elif None not in (sky.unit, total.unit) and tidy_unit(sky.unit) != tidy_unit(total.unit):
+            raise InputError(
+                f"{split.label} is in {sky.unit}, and another split in {total.unit}. "
+                "Give `splits` in one unit."
+            )
+        else:
+            total.values[...] += sky.values
+    for (one, values), (other, others) in combinations(samples, 2):
+        if any(map(_is_copy, values, others)):
+            raise InputError(
+                f"{one.label} and {other.label} hold the same map, up to a factor and an offset. "
+                "`splits` need independent noise: correct the files, or give one as `map`."
+            )
+    assert total is not None
+    return total
+
+
+def _is_copy(first: Floats, second: Floats) -> bool:
+    """Whether the steps from pixel to pixel are mostly in one ratio, to within rounding."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.diff(first) / np.diff(second)
+    ratio = ratio[np.isfinite(ratio) & (ratio != 0)]
+    return bool(ratio.size and np.median(np.abs(ratio / np.median(ratio) - 1)) < _ROUNDING)

@@ -1,0 +1,51 @@
+"""Differences between splits: maps of one sky with independent noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mdmc_sphere.arrays import Floats
+from mdmc_sphere.spectra.matrices import SpectralMatrices
+
+
+def contrasts(count: int) -> dict[str, Floats]:
+    """The count - 1 orthogonal differences of splits, as weights (count,) by label.
+
+    Each is as noisy as the splits' mean, and independent of it and of the others. If the splits
+    differ in depth, that still holds of the differences' average power.
+
+    Examples
+    --------
+    >>> {label: weights.tolist() for label, weights in contrasts(2).items()}
+    {'1-2': [0.5, -0.5]}
+    >>> list(contrasts(4))
+    ['1-2', '3-4', '1+2-3-4']
+    """
+
+    def within(members: range) -> dict[str, Floats]:
+        if len(members) == 1:
+            return {}
+        middle = (len(members) + 1) // 2
+        first, second = members[:middle], members[middle:]
+        weights = np.zeros(count)
+        weights[first], weights[second] = 1 / len(first), -1 / len(second)
+        label = "-".join(["+".join(str(k + 1) for k in first), *(str(k + 1) for k in second)])
+        own = {label: weights / math.sqrt(count * weights @ weights)}
+        return within(first) | within(second) | own
+
+    return within(range(count))
+
+
+def pooled(measurements: Sequence[SpectralMatrices]) -> SpectralMatrices:
+    """The mean of independent measurements that were made alike, with all their modes."""
+    first = measurements[0]
+    means = {
+        name: np.mean([getattr(each, name) for each in measurements], axis=0)
+        for name in ("matrices", "leakage", "shift", "tilt")
+        if getattr(first, name) is not None
+    }
+    return replace(first, n_modes=len(measurements) * first.n_modes, **means)

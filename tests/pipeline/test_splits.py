@@ -1,0 +1,97 @@
+import healpy as hp
+import numpy as np
+import pytest
+
+import mdmc_sphere as mdmc
+
+CORRELATION = 0.6 ** np.abs(np.subtract.outer(*2 * [np.arange(4)]))
+
+
+def toy_splits(toy, counts=(4, 4, 4, 4), seed=0):
+    """Intensity maps by channel, whose means hold more noise of this `CORRELATION`."""
+    rng = np.random.default_rng(seed)
+    noise = rng.multivariate_normal(np.zeros(4), CORRELATION, (max(counts), 12 * toy.nside**2))
+    skies = [toy.smoothed(toy.cmb_alm, fwhm)[0] for fwhm in toy.fwhm_arcmin]
+    return [
+        sky + 40 * np.sqrt(n) * noise[:n, :, d]
+        for d, (sky, n) in enumerate(zip(skies, counts, strict=True))
+    ]
+
+
+def config_of(toy, folder, splits, **changes):
+    config = toy.config(component=[{"name": "cmb", "sed": "cmb"}], fit={}) | changes
+    for table, maps in zip(config["channel"], splits, strict=True):
+        del table["map"]
+        table["splits"] = [
+            toy.write(folder / f"{table['name']}{k}.fits", each) for k, each in enumerate(maps)
+        ]
+    return config
+
+
+def test_correlated_noise_is_measured_fitted_and_stored(toy, tmp_path):
+    splits = toy_splits(toy)
+    mdmc.run(config_of(toy, tmp_path, splits), tmp_path / "out", report=False)
+    result = mdmc.load_result(tmp_path / "out")
+    fit = result.fits["T"]
+    assert fit.noise_model == "splits"
+    assert 1e-3 < fit.p_value < 0.999
+    rms = np.sqrt(fit.noise[-1])
+    np.testing.assert_allclose(fit.noise_matrices[-1] / np.outer(rms, rms), CORRELATION, atol=0.05)
+    white = 40**2 * hp.nside2pixarea(toy.nside) * fit.spectra.white
+    assert np.abs((fit.noise - white) / fit.noise_error).max() < 3.5
+    np.testing.assert_allclose(fit.spectra.differences[0].n_modes, 3 * fit.spectra.n_modes)
+
+    means = [each.mean(axis=0) for each in splits]
+    again = mdmc.apply(result, [mdmc.Map(each, result.geometry, "uK_CMB") for each in means])
+    np.testing.assert_allclose(again.maps["cmb"].values, result.maps["cmb"].values, atol=1e-6)
+    in_memory = mdmc.spectral_matrices(
+        [mdmc.Splits(each) for each in splits], result.channels, toy.edges, pixel_window=False
+    )
+    np.testing.assert_allclose(
+        in_memory.differences[0].matrices, fit.spectra.differences[0].matrices
+    )
+    assert mdmc.fit(in_memory, result.models["T"]).mismatch == pytest.approx(fit.mismatch)
+
+
+def test_the_sky_less_the_noise_is_the_mean_cross_spectrum_of_the_splits(toy):
+    splits = toy_splits(toy, [3] * 4)[0] * np.array([[1.0], [1.3], [0.8]])
+    bands = mdmc.Bands([10, 40], "flat")
+    found = mdmc.spectral_matrices([mdmc.Splits(splits)], bands=bands, pixel_window=False)
+    crosses = [
+        hp.anafast(splits[i], splits[j], lmax=64)[10:40] for i, j in [(0, 1), (0, 2), (1, 2)]
+    ]
+    expected = np.average(np.mean(crosses, axis=0), weights=2 * np.arange(10, 40) + 1)
+    assert (found.matrices - found.differences[0].matrices).item() == pytest.approx(
+        expected, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda a, b: [a, a], "hold the same map"),
+        (lambda a, b: [a, b, (1e-3 * a + 0.01).astype(np.float32)], "hold the same map"),
+        (lambda a, b: [a, hp.ud_grade(b, 16)], "pixels"),
+        (lambda a, b: [a], "at least 2|two or more"),
+    ],
+)
+def test_bad_splits_are_refused(toy, tmp_path, spoil, words):
+    splits = toy_splits(toy, [2] * 4)
+    splits[1] = spoil(*splits[1])
+    with pytest.raises(mdmc.InputError, match=words):
+        mdmc.run(config_of(toy, tmp_path, splits))
+    with pytest.raises(mdmc.InputError, match=words):
+        mdmc.spectral_matrices([mdmc.Splits(each) for each in splits])
+
+
+def test_keys_that_do_not_go_with_splits_are_refused(toy, tmp_path):
+    config = config_of(toy, tmp_path, toy_splits(toy, [2] * 4))
+    first, second = config["channel"][:2]
+    second["splits"][0] = first["splits"][0]
+    with pytest.raises(mdmc.InputError, match="of both 'a' and 'b'"):
+        mdmc.run(config)
+    first["map"] = first["splits"][0]
+    with pytest.raises(mdmc.InputError, match="both `map` and `splits`"):
+        mdmc.run(config)
+    with pytest.raises(mdmc.InputError, match="needs `splits`"):
+        mdmc.run(toy.config(fit={"noise": "splits"}))
