@@ -143,7 +143,7 @@ def prepare(
 ) -> Scenario:
     """The part of `simulate` that many draws can share. It takes the same options, less `rng`."""
     if preset not in PRESETS:
-        raise InputError(f"There is no preset {preset!r}. Choose one of {', '.join(PRESETS)}.")
+        raise InputError(f"There is no preset {preset!r}. Choose {' or '.join(PRESETS)}.")
     if not 0 <= r <= _LARGEST_R:
         raise InputError(f"`r` is {r}. Give a tensor-to-scalar ratio from 0 to {_LARGEST_R:g}.")
     if fields not in ("T", "EB", "TEB"):
