@@ -18,6 +18,7 @@ from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.grids import Grid, distinct
+from mdmc_sphere.geometry.masks import rise_from_edges
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.weighting import writable
 from mdmc_sphere.threads import CHUNK, slices
@@ -53,13 +54,15 @@ class Fill:
     source
         The geometry of the maps to fill.
     geometry
-        That of the filled maps. A non-periodic patch gains a filled border, which joins its
-        opposite edges; `crop` takes it off again.
+        That of the filled maps. An image with open edges gains a filled border, in which a
+        patch's opposite edges join and a cut-out of the sphere fades away; `crop` takes it off.
     """
 
     source: Geometry
     geometry: Geometry
     _levels: tuple[_Level, ...]
+    _window: tuple[slice, ...]  # where `source` lies on `geometry`
+    _fade: Floats | None
 
     def apply(self, sky: Map, *, overwrite: bool = False) -> Map:
         """Return the map with masked pixels filled and the rest untouched.
@@ -74,21 +77,25 @@ class Fill:
         if self.geometry.shape == self.source.shape:
             values = writable(sky, overwrite=overwrite).values
         else:
-            values = _pad(sky.values, self.geometry.shape)
+            values = _pad(sky.planes, self.geometry.shape, self._window)
         for plane in values.reshape(-1, math.prod(self.geometry.shape)):
             _solve(plane, self._levels)
+        if self._fade is not None:
+            values *= self._fade
         return Map(values, self.geometry, sky.unit)
 
     def crop(self, sky: Map) -> Map:
         """Return a map on `geometry` to the pixels of `source`."""
         if sky.geometry.shape != self.geometry.shape:
             raise InputError(f"a map on {sky.geometry} did not come from this fill")
-        window = (slice(None), *(slice(size) for size in self.source.shape))
-        return Map(np.ascontiguousarray(sky.planes[window]), self.source, sky.unit)
+        return Map(np.ascontiguousarray(sky.planes[:, *self._window]), self.source, sky.unit)
 
 
-def prepare_fill(mask: Map) -> Fill:
+def prepare_fill(mask: Map, *, beside: Sequence[Geometry] = ()) -> Fill:
     """Prepare to fill the pixels where a mask or taper is 0.
+
+    Maps that will be combined must hold the same sky everywhere, so this one fades away wherever
+    one on the geometries `beside` it does.
 
     Examples
     --------
@@ -102,14 +109,19 @@ def prepare_fill(mask: Map) -> Fill:
     geometry, kept = mask.geometry, mask.values > 0
     if mask.fields != "T" or not kept.any():
         raise InputError("a fill needs one mask that keeps some pixels: it must be 1 on them")
-    geometry, grid = pixels_of(geometry).graph()
-    kept = kept if kept.shape == geometry.shape else _pad(kept, geometry.shape)
-    return Fill(mask.geometry, geometry, tuple(_make_levels(grid, kept.ravel())))
+    pixels = pixels_of(geometry)
+    padded, grid = pixels.graph()
+    places = zip(pixels.corner(padded), geometry.shape, strict=True)
+    window = tuple(slice(start, start + size) for start, size in places)
+    kept = kept if kept.shape == padded.shape else _pad(kept[None], padded.shape, window)
+    others = [pixels_of(each).graph()[0] for each in dict.fromkeys([geometry, *beside])]
+    fade = rise_from_edges(others, padded)
+    return Fill(geometry, padded, tuple(_make_levels(grid, kept.ravel())), window, fade)
 
 
-def _pad(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    padded = np.zeros(values.shape[:-2] + shape, values.dtype)
-    padded[..., : values.shape[-2], : values.shape[-1]] = values
+def _pad(planes: np.ndarray, shape: tuple[int, ...], window: tuple[slice, ...]) -> np.ndarray:
+    padded = np.zeros((len(planes), *shape), planes.dtype)
+    padded[:, *window] = planes
     return padded
 
 

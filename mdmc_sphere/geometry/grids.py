@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -30,10 +31,11 @@ class Grid(Protocol):
 
 @dataclass(frozen=True)
 class TorusGrid:
-    """The pixels of an image whose opposite edges join, row by row."""
+    """The pixels of an image, row by row. `joins` tells of each axis whether its ends meet."""
 
     rows: int
     columns: int
+    joins: tuple[bool, bool] = (True, True)
 
     @property
     def size(self) -> int:
@@ -41,17 +43,26 @@ class TorusGrid:
 
     def neighbours(self, pixels: Ints) -> Ints:
         row, column = np.divmod(pixels, self.columns)
-        across = [row * self.columns + (column + step) % self.columns for step in (-1, 1)]
-        along = [(row + step) % self.rows * self.columns + column for step in (-1, 1)]
+        across = [row * self.columns + self._step(column, step, 1) for step in (-1, 1)]
+        along = [self._step(row, step, 0) * self.columns + column for step in (-1, 1)]
         return np.array(across + along, index_type(self.size))
 
     def edge(self, kept: Bools) -> Ints:
         image = kept.reshape(self.rows, self.columns)
-        shifted = [np.roll(image, step, axis) for step in (-1, 1) for axis in (0, 1)]
-        return np.flatnonzero(~image & np.logical_or.reduce(shifted))
+        near = np.zeros_like(image)
+        for axis, step in itertools.product((0, 1), (-1, 1)):
+            shifted = np.roll(image, step, axis)
+            if not self.joins[axis]:
+                shifted.swapaxes(0, axis)[min(step, 0)] = False
+            near |= shifted
+        return np.flatnonzero(near & ~image)
+
+    def _step(self, places: Ints, step: int, axis: int) -> Ints:
+        size = (self.rows, self.columns)[axis]
+        return (places + step) % size if self.joins[axis] else (places + step).clip(0, size - 1)
 
     def coarsen(self) -> tuple[Grid, Ints]:
-        coarse = TorusGrid(math.ceil(self.rows / 2), math.ceil(self.columns / 2))
+        coarse = TorusGrid(math.ceil(self.rows / 2), math.ceil(self.columns / 2), self.joins)
         dtype = index_type(self.size)
         row, column = (np.arange(n, dtype=dtype) // 2 for n in (self.rows, self.columns))
         return coarse, (row[:, None] * coarse.columns + column).ravel()

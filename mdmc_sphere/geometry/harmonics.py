@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdmc_sphere.arrays import Floats
+from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Shells, Transform
+from mdmc_sphere.geometry.frames import check_frames
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.pixels import common_frame, pixels_of
 from mdmc_sphere.threads import count_threads
@@ -71,11 +72,13 @@ def analyse(
             "the map has missing pixels (NaN, infinite or UNSEEN), which would spoil every mode: "
             "mask or fill them first"
         )
+    pixels, power = pixels_of(geometry), -int(pixel_window)
     modes = {}
     for group in _GROUPS[sky.fields]:
         planes = sky.planes[:1] if group == "T" else sky.planes[-2:]
-        found = pixels_of(geometry).to_modes(planes, lmax, wanted or lmax, transform)
-        for field, values in zip(group, found, strict=True):
+        planes = pixels.even_maps(planes, power, transform.nthreads)
+        found = pixels.to_modes(planes, lmax, wanted or lmax, transform)
+        for field, values in zip(group, pixels.even_modes(found, lmax, power), strict=True):
             modes[field] = Modes(values, geometry, lmax, pixel_window, field)
     return modes
 
@@ -95,7 +98,7 @@ def synthesise(
     planes = []
     if "T" in modes:
         values = np.asarray(modes["T"].values)[None]
-        planes.append(geometry.to_maps(values, modes["T"].lmax, transform))
+        planes.append(_to_maps(values, modes["T"], modes["T"].lmax, transform))
     if given := [modes[field] for field in "EB" if field in modes]:
         lmax = max(each.lmax for each in given)
         dtype = np.result_type(*(each.values for each in given))
@@ -105,8 +108,14 @@ def synthesise(
                 total = replace(modes[field], values=row, lmax=lmax)
                 ones = np.ones_like(shells(geometry, modes[field].lmax).ell)
                 geometry.layout(lmax).accumulate(total, modes[field], ones)
-        planes.append(geometry.to_maps(pair, lmax, transform))
+        planes.append(_to_maps(pair, given[0], lmax, transform))
     return Map(planes[0] if len(planes) == 1 else np.concatenate(planes), geometry, unit)
+
+
+def _to_maps(values: Complexes, like: Modes, lmax: int, transform: Transform) -> Floats:
+    pixels, power = pixels_of(like.geometry), int(like.pixel_window)
+    maps = like.geometry.to_maps(pixels.even_modes(values, lmax, power), lmax, transform)
+    return pixels.even_maps(maps, power, transform.nthreads)
 
 
 def modes_from_alm(
@@ -260,13 +269,14 @@ def draw_modes(
 def common_geometry(geometries: Sequence[Geometry], names: Sequence[str] | None = None) -> Geometry:
     """Return the finest of geometries whose modes can be analysed together.
 
-    Spheres may differ in nside; patches must share one grid. `names` label them in messages.
+    Maps of the sphere may differ in pixels and frame; patches must share one grid. `names` label
+    them in messages.
     """
     if not geometries:
         raise InputError("there are no maps: give at least one channel")
     labels = names or [f"map {number + 1}" for number in range(len(geometries))]
     named = list(zip(labels, geometries, strict=True))
-    frame, first = common_frame(named), pixels_of(geometries[0])
+    first = pixels_of(geometries[0])
     for name, other in named:
         if first.shares_modes(other):
             continue
@@ -276,7 +286,9 @@ def common_geometry(geometries: Sequence[Geometry], names: Sequence[str] | None 
             )
         raise InputError(
             f"{labels[0]} and {name} are a HEALPix map and a flat image: "
-            "project them onto one geometry"
+            "project them onto one geometry, or the image onto plate carree (CAR)"
         )
     finest: Any = max(geometries, key=lambda each: each.lmax)
+    check_frames(named)
+    frame = finest.frame if first.spherical and finest.frame else common_frame(named)
     return finest if finest.frame == frame else replace(finest, frame=frame)

@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.frames import check_frames
 from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.threads import for_chunks
@@ -91,11 +94,13 @@ def make_weights(
     soft = None
     if mask is not None:
         mask, weighted = _inspect(mask)
+        if len({each.frame for each in geometries} - {None}) > 1:
+            check_frames([("the mask", mask.geometry), *(("a map", each) for each in geometries)])
         soft = mask if weighted else None
         if not weighted or width_deg is not None:
             sharp.append(mask)
-    edges = pixels_of(finest).edges()
-    if not (sharp or soft or edges):
+    edges = rise_from_edges(geometries, finest, width_deg)
+    if not (sharp or soft or edges is not None):
         return None
 
     width = math.radians(pixels_of(coarsest).taper_deg if width_deg is None else width_deg)
@@ -104,18 +109,43 @@ def make_weights(
     if soft is not None:
         kept &= _kept_by_all([soft], coarsest, finest)
         weights *= pixels_of(finest).resample(soft.values, soft.geometry)
-    if edges and width > 0:
-        # A product of the two axes has no crease along the diagonals.
-        weights *= math.prod(_rise(at / (own if width_deg is None else width)) for at, own in edges)
+    if edges is not None:
+        kept &= edges > 0
+        weights *= edges
     np.maximum(weights, LEAST_WEIGHT, out=weights)
     weights *= kept
     if weights.min() == 1:
         return None
     _check_what_is_left(weights, kept, soft, width)
-    return {
-        geometry: Map(pixels_of(geometry).resample(weights, finest), geometry)
-        for geometry in dict.fromkeys(geometries)
-    }
+    found = {each: pixels_of(each).resample(weights, finest) for each in dict.fromkeys(geometries)}
+    for seen in observed:
+        # Interpolation between unrelated pixels can leave a trace of weight on a missing one.
+        if seen is not None and seen.geometry in found and seen.geometry != finest:
+            found[seen.geometry] *= seen.values > 0
+    return {geometry: Map(values, geometry) for geometry, values in found.items()}
+
+
+def rise_from_edges(
+    geometries: Sequence[Geometry], target: Geometry, width_deg: float | None = None
+) -> Floats | None:
+    """Return weights on `target` that rise from the open edges of all, or None if none has any.
+
+    They broadcast to its shape. By default each edge has its own width.
+    """
+    pixels, rises = pixels_of(target), []
+    # The patches of one run share their edges.
+    for each in dict.fromkeys([target, *(geometries if pixels.spherical else ())]):
+        if edges := pixels_of(each).edges():
+            widths = [own if width_deg is None else math.radians(width_deg) for _, own in edges]
+            # A product of the two axes has no crease along the diagonals.
+            rise: Any = math.prod(
+                _rise(at / width) if width else np.ones_like(at)
+                for (at, _), width in zip(edges, widths, strict=True)
+            )
+            if each != target:
+                rise = pixels.resample(np.broadcast_to(rise.astype(np.float32), each.shape), each)
+            rises.append(rise)
+    return reduce(np.multiply, rises) if rises else None
 
 
 def trusted_region(mask: Map, margin_deg: float, *, nthreads: int | None = None) -> Map:

@@ -43,8 +43,8 @@ class Pixels(ABC, Generic[G]):
         """The height and width of `project`'s image, or None if it shows the whole sphere."""
         return None
 
-    def project(self, values: Floats, width: int) -> Floats:
-        """Return an image of each plane, bottom row first, to be shown `width` pixels across."""
+    def project(self, values: Floats, width: int, source: Geometry | None = None) -> Floats:
+        """Picture a map on `source` as these pixels are, bottom row first, for `width` columns."""
         return values
 
     @property
@@ -83,7 +83,19 @@ class Pixels(ABC, Generic[G]):
         return other == self.geometry
 
     def adopt(self, modes: Modes) -> Modes:
-        """Return modes that these pixels share, in the order of their own."""
+        """Return modes that these pixels share, in their own order and frame."""
+        return modes
+
+    def curved(self) -> Geometry:
+        """Return the same pixels as a geometry of the sphere, if they can be one."""
+        return self.geometry
+
+    def even_maps(self, maps: Floats, power: int, nthreads: int | None) -> Floats:
+        """Apply (1) or remove (-1) the part of the pixel window that modes cannot carry."""
+        return maps
+
+    def even_modes(self, modes: Complexes, lmax: int, power: int) -> Complexes:
+        """Exchange the layout's window for the rest of the true one (1), or the reverse (-1)."""
         return modes
 
     @property
@@ -123,6 +135,10 @@ class Pixels(ABC, Generic[G]):
     @abstractmethod
     def graph(self) -> tuple[Geometry, Grid]:
         """Return the geometry of filled maps, which may add a border, and its pixels' graph."""
+
+    def corner(self, padded: Any) -> tuple[int, ...]:
+        """Return where the first of these pixels lies on the geometry of filled maps."""
+        return (0,) * len(self.geometry.shape)
 
     @abstractmethod
     def coupling(self, weights: Floats, lmax: int, nthreads: int | None) -> Coupling:

@@ -98,7 +98,7 @@ def test_the_finest_geometry_inherits_the_known_frame():
 @pytest.mark.parametrize(
     ("first", "second", "cause"),
     [
-        (Sphere(8, "G"), Sphere(8, "C"), "K is in G.*V is in C|V is in C.*K is in G"),
+        (*(Patch((4, 4), (0.01, 0.01), frame=f) for f in "GC"), "V is in C.*K is in G"),
         (Sphere(8), Patch((4, 4), (0.01, 0.01)), "K and V are a HEALPix map and a flat image"),
         (Patch((4, 4), (0.01, 0.01)), Patch((4, 4), (0.01, 0.02)), "different grids"),
     ],

@@ -152,7 +152,7 @@ def test_the_trusted_region_keeps_its_distance():
         (np.zeros(48), None, "keeps no pixel"),
         (np.linspace(-1, 1, 48), None, "is it a sky map"),
         (np.ones((3, 48)), None, "one map"),
-        (np.arange(48) > 5, "C", "different frames"),
+        (np.arange(48) > 5, "supergalactic", "cannot be rotated"),
     ],
 )
 def test_unusable_masks_are_refused(values, frame, cause):

@@ -86,13 +86,21 @@ def test_a_galactic_image_lands_where_it_lies_on_an_equatorial_grid():
     np.testing.assert_allclose(found, np.degrees(np.arcsin(target.directions()[2])), atol=2e-3)
 
 
-@pytest.mark.parametrize("axis", ["ELON", "SLON"])
-def test_other_coordinates_are_regridded_only_among_themselves(axis):
+def test_an_ecliptic_image_lands_where_it_lies_on_an_equatorial_grid():
+    # The two share their origin, but are 23 degrees askew.
+    source, target = square("ELON", 60, 0.02), square("RA--", 20, 0.015)
+    _, y, z = source.directions()
+    tilt = np.radians(23.4393)
+    found = regrid(Map(y * np.sin(tilt) + z * np.cos(tilt), source), target).values
+    np.testing.assert_allclose(found, target.directions()[2], atol=4e-5)
+
+
+def test_other_coordinates_are_regridded_only_among_themselves():
+    axis = "SLON"
     source, target = square(axis, 60, 0.02), square(axis, 20, 0.015)
     sky = Map(np.degrees(np.arcsin(source.directions()[2])), source)
     expected = np.degrees(np.arcsin(target.directions()[2]))
     np.testing.assert_allclose(regrid(sky, target).values, expected, atol=2e-3)
-    # Ecliptic and equatorial coordinates share this origin, but are 23 degrees askew.
     for convert in (regrid, kept_on):
         with pytest.raises(InputError, match=f"{axis} and RA"):
             convert(sky, square("RA--", 20, 0.015))

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Complexes, Floats, Ints
 from mdmc_sphere.geometry.base import Geometry, Transform
+from mdmc_sphere.geometry.frames import differ
 from mdmc_sphere.geometry.grids import Grid, TorusGrid, index_type
 from mdmc_sphere.geometry.healpix import rings
-from mdmc_sphere.geometry.healpix.dipole import Dipole
+from mdmc_sphere.geometry.healpix.dipole import dipole_basis
 from mdmc_sphere.geometry.healpix.sht import CHEAP_NSIDE, map_to_alm
 from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.pixels import Offsets, common_frame
+from mdmc_sphere.geometry.pixels import Offsets
+from mdmc_sphere.geometry.spherical.dipole import Dipole
 from mdmc_sphere.geometry.spherical.pixels import SphericalPixels
 from mdmc_sphere.threads import count_threads
 
@@ -32,22 +33,13 @@ class HealpixPixels(SphericalPixels[Sphere]):
     def describe(self) -> str:
         return f"HEALPix nside {self.geometry.nside}"
 
-    def project(self, values: Floats, width: int) -> Floats:
+    def view(self, width: int) -> Floats:
         # Averaging a few samples in each image pixel calms the noise of a much finer map.
-        nside = self.geometry.nside
-        samples = 2 if 4 * nside > width else 1
-        pixels, inside = _mollweide(nside, samples * max(width // 2, 1), samples * width)
-        return np.where(inside, values.take(pixels, axis=-1), np.nan)
+        samples = 2 if 4 * self.geometry.nside > width else 1
+        return _mollweide(samples * max(width // 2, 1), samples * width)
 
     def to_modes(self, maps: Floats, lmax: int, wanted: int, transform: Transform) -> Complexes:
         return map_to_alm(maps, self.geometry.nside, lmax, transform, wanted=wanted)
-
-    def unaliased_lmax(self, fwhm_arcmin: float, *, polarised: bool) -> int:
-        # The pixels fold down the power beyond their own scale, which a beam under two pixels
-        # wide lets through. B is the first to suffer, from the far brighter E.
-        sphere = self.geometry
-        narrow = math.radians(fwhm_arcmin / 60) < 2 * math.sqrt(sphere.pixel_area)
-        return min((5 - narrow - polarised) * sphere.nside // 2, sphere.safe_lmax)
 
     def coupling_reach(self, lmax: int) -> int:
         # Transforms cost more beyond 2.25 nside and again beyond 2.5: only near bands go there.
@@ -59,15 +51,14 @@ class HealpixPixels(SphericalPixels[Sphere]):
         return _distance(kept, self.geometry.nside, reach, count_threads(nthreads))
 
     def resample(self, values: np.ndarray, source: Geometry) -> np.ndarray:
-        if not isinstance(source, Sphere):
+        if not isinstance(source, Sphere) or differ(source.frame, self.geometry.frame):
             return super().resample(values, source)
-        common_frame([("the mask", source), ("the sky", self.geometry)])
         if values.dtype != bool and self.geometry.nside > source.nside:
             return rings.interpolate(values, source.nside, self.geometry.nside)
         return rings.change_nside(values, source.nside, self.geometry.nside)
 
     def offsets(self, weights: Floats) -> Offsets:
-        return Dipole(weights, self.geometry.nside).remove
+        return Dipole(weights, *dipole_basis(self.geometry.nside)).remove
 
     def graph(self) -> tuple[Geometry, Grid]:
         return self.geometry, HealpixGrid(self.geometry.nside)
@@ -75,6 +66,17 @@ class HealpixPixels(SphericalPixels[Sphere]):
     def rings(self) -> dict[str, Any]:
         nside = self.geometry.nside
         return {**rings.rings(nside), "theta_interpol": nside > CHEAP_NSIDE}
+
+    def centres(self, pixels: Ints) -> Floats:
+        return rings.pixelisation(self.geometry.nside).pix2vec(pixels).T
+
+    def interpolate(self, values: np.ndarray, directions: Floats) -> Floats:
+        from healpy import get_interp_weights
+
+        x, y, z = directions
+        angles = np.arccos(z.clip(-1, 1)), np.arctan2(y, x)
+        pixels, shares = get_interp_weights(self.geometry.nside, *angles)
+        return np.einsum("ij,ij->j", shares, values.take(pixels))
 
     def locate(self, directions: Floats) -> Ints:
         return rings.pixelisation(self.geometry.nside).vec2pix(np.moveaxis(directions, 0, -1))
@@ -141,12 +143,11 @@ def _spacing(nside: int) -> float:
     return math.sqrt(math.pi / 3) / nside
 
 
-@lru_cache(maxsize=2)
-def _mollweide(nside: int, rows: int, columns: int) -> tuple[Ints, Bools]:
-    """The pixel under each point of the image, and whether the point is on the sky."""
+def _mollweide(rows: int, columns: int) -> Floats:
+    """Unit vectors to the points of the image, and NaN off the sky."""
     y, x = ((2 * np.arange(n) + 1) / n - 1 for n in (rows, columns))
-    half_width = np.sqrt(1 - y**2)
-    theta = np.arccos(2 / np.pi * (np.arcsin(y) + y * half_width))
-    phi = -np.pi * x / half_width[:, None]
-    angles = np.stack(np.broadcast_arrays(theta[:, None], phi % (2 * np.pi)), axis=-1)
-    return rings.pixelisation(nside).ang2pix(angles), np.abs(phi) <= np.pi
+    half_width = np.sqrt(1 - y**2)[:, None]
+    z = 2 / np.pi * (np.arcsin(y[:, None]) + y[:, None] * half_width)
+    phi = np.where(np.abs(x) <= half_width, -np.pi * x / half_width, np.nan)
+    radius = np.sqrt(1 - z**2)
+    return np.array(np.broadcast_arrays(radius * np.cos(phi), radius * np.sin(phi), z))

@@ -9,17 +9,17 @@ from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.geometry.healpix import quadrature
 from mdmc_sphere.geometry.healpix.rings import rings
+from mdmc_sphere.geometry.spherical.precision import (
+    FLOAT32_CONTRAST,
+    INTERPOLATION_CONTRAST,
+    survey,
+)
 from mdmc_sphere.threads import count_threads
 
 # Up to this nside transforms cost so little that they are all made in float64.
 CHEAP_NSIDE = 256
 # Past this many times nside, the rings of the caps alias and one pass no longer suffices.
 _ONE_PASS_REACH = 2.25
-# In float32, ducc0's interpolation between rings errs by 2e-6 of a map's rms and its direct sum by
-# 4e-8. Up to these contrasts, each moves bandpowers by less than about 0.01 sigma.
-_INTERPOLATION_CONTRAST = 100
-_FLOAT32_CONTRAST = 1e4
-_SAMPLE_SIZE = 1 << 15
 
 
 def iterated_lmax(nside: int) -> int:
@@ -36,13 +36,13 @@ def map_to_alm(
     """
     if len(maps) == 2 and lmax < 2:
         return np.zeros((2, (lmax + 1) * (lmax + 2) // 2), complex)
-    offset, contrast = _survey(maps)
+    offset, contrast = survey(maps)
     single = maps.dtype == np.float32 and not transform.precise and nside > CHEAP_NSIDE
-    if not single or contrast > _FLOAT32_CONTRAST:
+    if not single or contrast > FLOAT32_CONTRAST:
         maps = maps.astype(float, copy=False)
     if offset:
         maps = maps - offset
-    interpolate = maps.dtype == np.float64 or contrast <= _INTERPOLATION_CONTRAST
+    interpolate = maps.dtype == np.float64 or contrast <= INTERPOLATION_CONTRAST
     engine = _Engine(nside, transform, interpolate)
 
     solved = min(lmax, iterated_lmax(nside))
@@ -120,22 +120,6 @@ def _count_iterations(nside: int, lmax: int, transform: Transform) -> int:
     if transform.precise:
         return 3
     return 0 if lmax <= _ONE_PASS_REACH * nside else 2
-
-
-def _survey(maps: Floats) -> tuple[float, float]:
-    """From a sample of pixels, a level to take out of the map (or 0), and the contrast left.
-
-    Errors of rounding and quadrature scale with the whole signal, so 2.7 K or a very bright Galaxy
-    would swamp microkelvin. The contrast is the map's rms over the usual step between neighbours.
-    """
-    stride = maps.shape[1] // _SAMPLE_SIZE | 1
-    sample = maps[:, :-1:stride].astype(float)
-    steps = np.abs(maps[:, 1::stride] - sample)
-    level = float(maps.dtype.type(np.median(sample)))
-    offset = level if len(maps) == 1 and abs(level) > 10 * np.median(abs(sample - level)) else 0.0
-    if not steps.any():
-        return offset, 0.0
-    return offset, float(np.sqrt(np.mean((sample - offset) ** 2)) / np.median(steps[steps > 0]))
 
 
 def _analyse_by_healpy(maps: Floats, lmax: int, iterations: int) -> Complexes:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.geometry.patch.fourier import FourierLayout, fourier_layout, wave_vectors
+from mdmc_sphere.geometry.wcs import axis_names, directions_at, j2000_directions, read_wcs
 from mdmc_sphere.threads import count_threads
 
 if TYPE_CHECKING:
@@ -46,6 +46,9 @@ class Patch:
         How the image lies on the sky, which matters only for Q and U. By default north is along
         +y and east along -x, as sky images are usually shown. North is turned by `rotation_rad`
         from +y towards -x; east is a further quarter turn on, or back if `mirrored`.
+    north
+        What Q and U refer to: "local", each pixel's own meridian, or "centre", the one direction
+        on the grid that is north at the centre. None is "centre", with a warning if that matters.
 
     Examples
     --------
@@ -61,6 +64,7 @@ class Patch:
     frame: str | None = None
     rotation_rad: float = 0.0
     mirrored: bool = False
+    north: str | None = None
 
     def __post_init__(self) -> None:
         if np.shape(self.shape) != (2,) or not all(n >= 2 and n == int(n) for n in self.shape):
@@ -70,6 +74,8 @@ class Patch:
                 f"pixel_rad is {self.pixel_rad}: give a pixel's height and width, "
                 "both positive and in radians"
             )
+        if self.north not in (None, "local", "centre"):
+            raise InputError(f'north is {self.north!r}: give "local" or "centre"')
         object.__setattr__(self, "shape", tuple(int(n) for n in self.shape))
         object.__setattr__(self, "pixel_rad", tuple(float(d) for d in self.pixel_rad))
 
@@ -91,7 +97,7 @@ class Patch:
     def directions(self) -> Floats:
         """Return unit vectors to the pixel centres, (3, ny, nx)."""
         y, x = np.indices(self.shape, dtype=float)
-        return directions_at(wcs_of(self), x, y)
+        return j2000_directions(wcs_of(self), x, y)
 
     def multipoles(self) -> Floats:
         """Return |l| on the grid of `numpy.fft.rfft2`, (ny, nx // 2 + 1)."""
@@ -111,6 +117,7 @@ class Patch:
         """Turn T, (1, ny, nx), or Q and U, (2, ny, nx), into T or E and B modes."""
         import ducc0
 
+        maps = turn_onto_grid(maps, self)
         # An FFT costs little, and float32 would let a large mean drown the faintest modes.
         plane = ducc0.fft.r2c(
             maps.astype(float, copy=False), axes=(1, 2), nthreads=count_threads(transform.nthreads)
@@ -140,17 +147,44 @@ class Patch:
         )
         maps /= math.sqrt(self.pixel_area * ny * nx)
         single = modes.dtype == np.complex64 and not transform.precise
+        maps = turn_onto_grid(maps, self, back=True)
         return maps.astype(np.float32) if single else maps
 
 
 def _warn_if_north_turns(patch: Patch) -> None:
-    if (turn := math.degrees(turn_of_north(patch))) > _MAX_TURN_DEG:
+    if patch.north is None and (turn := math.degrees(turn_of_north(patch))) > _MAX_TURN_DEG:
         warn(
             "north_turns",
             f"north turns by {turn:.0f} degrees across the image, but Q and U are taken to refer "
             "to its direction at the centre. If they refer to each pixel's own meridian, E leaks "
-            "into B: rotate them, or use HEALPix maps",
+            'into B: set `north` to "local" if they do, and to "centre" if not',
         )
+
+
+def turn_onto_grid(planes: Floats, patch: Patch, *, back: bool = False) -> Floats:
+    """Refer Q and U, the last of 2 or 3 planes, to the centre's north if they are on meridians."""
+    if patch.north != "local" or len(planes) == 1:
+        return planes
+    turn = _local_north(patch) if back else -_local_north(patch)
+    return turn_stokes(planes, turn)
+
+
+def turn_stokes(planes: Floats, angle: Floats | float) -> Floats:
+    """Refer Q and U to a direction that lies `angle` to the east of the one they refer to."""
+    turned = planes.copy()
+    turned[-2:] = _rotate(planes[-2:], np.exp(2j * np.asarray(angle)))
+    return turned
+
+
+@lru_cache(maxsize=2)
+def _local_north(patch: Patch) -> Floats:
+    """How far east of the centre's north each pixel's own lies, on the image, (ny, nx)."""
+    y, x = np.indices(patch.shape, dtype=float)
+    _, along_x, along_y, north, east = _local_axes(wcs_of(patch), x, y)
+    axes = along_y / patch.pixel_rad[0] - 1j * along_x / patch.pixel_rad[1]
+    # Where a projection shears the sky, north and east each have half the say.
+    sense = -1 if patch.mirrored else 1
+    return sense * (np.angle(((north - 1j * sense * east) * axes).sum(axis=0)) - patch.rotation_rad)
 
 
 @lru_cache(maxsize=2)
@@ -158,7 +192,7 @@ def _spin_phase(patch: Patch, lmax: int) -> Complexes:
     return np.exp(2j * patch.angles().ravel()[patch.layout(lmax).index])
 
 
-def _rotate(pair: Complexes, phase: Complexes) -> Complexes:
+def _rotate(pair: np.ndarray, phase: Complexes) -> np.ndarray:
     """Turn (E, B) into (Q, U); the conjugate phase turns them back."""
     cos, sin = phase.real, phase.imag
     return np.stack([cos * pair[0] - sin * pair[1], sin * pair[0] + cos * pair[1]])
@@ -174,7 +208,7 @@ def patch_from_wcs(
     """
     if wcs.naxis != 2 or not wcs.has_celestial:
         raise InputError("the image has no pair of sky axes: check CTYPE1 and CTYPE2")
-    centre, along_x, along_y, north = _local_axes(wcs, (shape[1] - 1) / 2, (shape[0] - 1) / 2)
+    centre, along_x, along_y, north, _ = _local_axes(wcs, (shape[1] - 1) / 2, (shape[0] - 1) / 2)
     dx, dy = float(np.linalg.norm(along_x)), float(np.linalg.norm(along_y))
     if not (dx > 0 and dy > 0):
         raise InputError("the image's centre is not on the sky: check CRPIX and CDELT or CD")
@@ -198,20 +232,12 @@ def patch_from_wcs(
 
 def wcs_of(patch: Patch) -> WCS:
     """Return the patch's world coordinates: a tangent plane at (0, 0) if it has none."""
-    from astropy.io.fits import Header
-    from astropy.wcs import WCS, FITSFixedWarning
+    from astropy.wcs import WCS
 
     if patch.wcs is not None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FITSFixedWarning)
-            return WCS(Header.fromstring(patch.wcs, sep="\n" if "\n" in patch.wcs else ""))
+        return read_wcs(patch.wcs)
     wcs = WCS(naxis=2)
-    initial = (patch.frame or "C")[0].upper()
-    ecliptic = initial == "E" and not (patch.frame or "").lower().startswith("eq")
-    axes = (
-        ("GLON", "GLAT") if initial == "G" else ("ELON", "ELAT") if ecliptic else ("RA--", "DEC-")
-    )
-    wcs.wcs.ctype = [f"{axis}-TAN" for axis in axes]
+    wcs.wcs.ctype = [f"{axis}-TAN" for axis in axis_names(patch.frame)]
     wcs.wcs.crpix = [(n + 1) / 2 for n in patch.shape[::-1]]
     cos, sin = math.cos(patch.rotation_rad), math.sin(patch.rotation_rad)
     east = np.array([cos, sin]) * (1 if patch.mirrored else -1)
@@ -232,8 +258,11 @@ def same_grid(first: Patch, second: Patch) -> bool:
         turn = abs(math.remainder(first.rotation_rad - second.rotation_rad, math.tau))
         return first.mirrored == second.mirrored and turn * max(first.shape) < 0.01
     y, x = np.array([[0, 0, 1, 1, 0.5], [0, 1, 0, 1, 0.5]]) * (np.array(first.shape)[:, None] - 1)
-    apart = directions_at(wcs_of(first), x, y) - directions_at(wcs_of(second), x, y)
-    return not np.any(np.abs(apart) > 0.01 * min(first.pixel_rad))
+    one, other = wcs_of(first), wcs_of(second)
+    apart = j2000_directions(one, x, y) - j2000_directions(other, x, y)
+    return one.wcs.lngtyp == other.wcs.lngtyp and not np.any(
+        np.abs(apart) > 0.01 * min(first.pixel_rad)
+    )
 
 
 def turn_of_north(patch: Patch) -> float:
@@ -242,23 +271,17 @@ def turn_of_north(patch: Patch) -> float:
         return 0.0
     wcs, (dy, dx), turns = wcs_of(patch), patch.pixel_rad, []
     for y, x in itertools.product(*((0, size - 1) for size in patch.shape)):
-        _, along_x, along_y, north = _local_axes(wcs, x, y)
+        _, along_x, along_y, north, _ = _local_axes(wcs, x, y)
         angle = math.atan2(-north @ along_x / dx, north @ along_y / dy)
         turns.append(abs(math.remainder(angle - patch.rotation_rad, math.tau)))
     return float(np.fmax.reduce(turns, initial=0))
 
 
-def _local_axes(wcs: WCS, x: float, y: float) -> tuple[Floats, Floats, Floats, Floats]:
-    """At one pixel: its direction, the steps to the next column and row, and north."""
+def _local_axes(wcs: WCS, x: Any, y: Any) -> tuple[Floats, ...]:
+    """At some pixels: their directions, the steps to the next column and row, north and east."""
     steps = 0.5 * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
-    centre, right, left, up, down = directions_at(wcs, x + steps[0], y + steps[1]).T
-    longitude = math.atan2(centre[1], centre[0])  # on a pole, any meridian will do
-    north = np.cross(centre, [-math.sin(longitude), math.cos(longitude), 0])
-    return centre, right - left, up - down, north
-
-
-def directions_at(wcs: WCS, x: Floats, y: Floats) -> Floats:
-    """Return unit vectors to the places (x, y), in pixels from 0: (3, *x.shape)."""
-    world = np.radians(wcs.all_pix2world(x, y, 0))
-    lon, lat = world[wcs.wcs.lng], world[wcs.wcs.lat]
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    found = directions_at(wcs, np.add.outer(steps[0], x), np.add.outer(steps[1], y))
+    centre, right, left, up, down = found.swapaxes(0, 1)
+    longitude = np.arctan2(centre[1], centre[0])  # on a pole, any meridian will do
+    east = np.array([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)])
+    return centre, right - left, up - down, np.cross(centre, east, axis=0), east

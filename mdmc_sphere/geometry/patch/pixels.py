@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -12,10 +13,12 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Complexes, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Modes, Transform
+from mdmc_sphere.geometry.car.car import car_from_wcs
 from mdmc_sphere.geometry.coupling import Coupling, Footprint
+from mdmc_sphere.geometry.frames import rotate_directions
 from mdmc_sphere.geometry.grids import Grid, TorusGrid
 from mdmc_sphere.geometry.patch.coupling import patch_coupling, patch_footprint, pure_coupling
-from mdmc_sphere.geometry.patch.patch import Patch, same_grid
+from mdmc_sphere.geometry.patch.patch import Patch, same_grid, wcs_of
 from mdmc_sphere.geometry.patch.regrid import regrid_kept, regrid_weights
 from mdmc_sphere.geometry.pixels import Pixels, common_frame, pixels_of
 from mdmc_sphere.geometry.spherical.pixels import SphericalPixels
@@ -51,6 +54,12 @@ class PatchPixels(Pixels[Patch]):
         plane = np.zeros(own.shape[0] * (own.shape[1] // 2 + 1), modes.values.dtype)
         plane[own.layout(modes.lmax).index] = modes.values
         return replace(modes, values=plane[patch.layout(modes.lmax).index], geometry=patch)
+
+    def curved(self) -> Geometry:
+        if self.geometry.wcs is not None and not self.geometry.periodic:
+            with suppress(InputError):
+                return car_from_wcs(wcs_of(self.geometry), self.geometry.shape)
+        return self.geometry
 
     @property
     def taper_deg(self) -> float:
@@ -88,13 +97,14 @@ class PatchPixels(Pixels[Patch]):
             return (regrid_kept if values.dtype == bool else regrid_weights)(values, source, patch)
         if not isinstance(other, SphericalPixels):
             return super().resample(values, source)
-        if patch.wcs is None or source.frame is None or source.frame != patch.frame:
+        if patch.wcs is None or source.frame is None or patch.frame is None:
             raise InputError(
-                f"a HEALPix mask (frame {source.frame}) fits a flat image (frame {patch.frame}) "
-                "only if the image has a WCS and both state the same frame: "
-                "give the mask as an image"
+                f"a mask of the sphere (frame {source.frame}) fits a flat image (frame "
+                f"{patch.frame}) only if the image has a WCS and both state a frame: set `frame`, "
+                "or give the mask as an image"
             )
-        return values.take(other.locate(patch.directions()))
+        pixels = other.locate(rotate_directions(patch.directions(), patch.frame, source.frame))
+        return values.take(pixels) * (pixels >= 0)
 
     def graph(self) -> tuple[Geometry, Grid]:
         from ducc0.fft import good_size

@@ -18,7 +18,8 @@ from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.fill import prepare_fill
-from mdmc_sphere.geometry.patch.patch import Patch, same_grid, wcs_of
+from mdmc_sphere.geometry.patch.patch import Patch, same_grid, turn_stokes, wcs_of
+from mdmc_sphere.geometry.wcs import pixel_to_pixel
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -53,8 +54,6 @@ def regrid(sky: Map, patch: Patch, *, pixel_window: bool = True) -> Map:
     source = _as_patch(sky.geometry)
     if same_grid(source, patch):
         return Map(sky.values, patch, sky.unit)
-    if sky.fields != "T" and len({source.frame, patch.frame} - {None}) > 1:
-        raise InputError("Q and U images in different frames have different norths: use one frame")
     finite = np.logical_and.reduce(np.isfinite(sky.planes))
     kept = regrid_kept(finite, source, patch)
     if not kept.any():
@@ -63,10 +62,14 @@ def regrid(sky: Map, patch: Patch, *, pixel_window: bool = True) -> Map:
     fill = prepare_fill(Map(finite, source))
     stretch = _stretch(source, patch)
     fine_wcs = _refined(wcs_of(source))
-    planes = [
-        _interpolate(_refine(plane, stretch, pixel_window), fine_wcs, patch, order=3)
-        for plane in fill.apply(sky).planes
-    ]
+    planes = np.array(
+        [
+            _interpolate(_refine(plane, stretch, pixel_window), fine_wcs, patch, order=3)
+            for plane in fill.apply(sky).planes
+        ]
+    )
+    if len(planes) > 1:
+        planes = turn_stokes(planes, _change_of_north(source, patch, stretch))
     return Map(np.where(kept, planes, np.nan).astype(sky.values.dtype), patch, sky.unit)
 
 
@@ -95,32 +98,23 @@ def _as_patch(geometry: Geometry) -> Patch:
 
 def _stretch(source: Patch, target: Patch) -> Floats:
     """The steps (y, x) on `target` that make one step in y and in x on `source`, as columns."""
-    from astropy.wcs.utils import pixel_to_pixel
-
     if (source.wcs is None) != (target.wcs is None):
         raise InputError(
             "an image without world coordinates cannot be matched to one on another grid: "
             "give both a WCS, or the same pixels"
         )
-    _check_convertible(source, target)
     y, x = np.array([[0, 1, 0], [0, 0, 1]]) + (np.array(source.shape)[:, None] - 1) / 2
-    landed = np.array(pixel_to_pixel(wcs_of(source), wcs_of(target), x, y))[::-1]
+    landed = pixel_to_pixel(wcs_of(source), x, y, wcs_of(target), target.shape)
     if not np.isfinite(landed).all():
         raise InputError("the images do not overlap on the sky: check their world coordinates")
     return landed[:, 1:] - landed[:, :1]
 
 
-def _check_convertible(source: Patch, target: Patch) -> None:
-    """Refuse the coordinates that astropy cannot be left to convert.
-
-    It reads ecliptic axes as equatorial ones, and may download tables for terrestrial ones.
-    """
-    first, second = (wcs_of(patch).wcs.lngtyp for patch in (source, target))
-    if not ({first, second} <= {"RA", "GLON"} or first == second != "TLON"):
-        raise InputError(
-            f"images in the coordinates {first} and {second} cannot be regridded, as only "
-            "equatorial and Galactic ones are converted: give them on one grid"
-        )
+def _change_of_north(source: Patch, target: Patch, stretch: Floats) -> float:
+    """How far east of the north of `source` that of `target` lies, as frames and centres differ."""
+    north = np.array([math.cos(source.rotation_rad), -math.sin(source.rotation_rad)])
+    y, x = stretch @ (north / source.pixel_rad) * target.pixel_rad
+    return (target.rotation_rad - math.atan2(-x, y)) * (-1 if target.mirrored else 1)
 
 
 def _refine(image: Floats, stretch: Floats, pixel_window: bool) -> Floats:
@@ -154,11 +148,10 @@ def _refined(wcs: WCS) -> WCS:
 
 def _interpolate(image: Floats, wcs: WCS, target: Patch, *, order: int) -> Floats:
     """Interpolate an image by splines at the centres of `target`'s pixels, with NaN outside it."""
-    from astropy.wcs.utils import pixel_to_pixel
     from scipy.ndimage import map_coordinates
 
     y, x = np.indices(target.shape, dtype=float)
-    places = np.array(pixel_to_pixel(wcs_of(target), wcs, x, y))[::-1]
+    places = pixel_to_pixel(wcs_of(target), x, y, wcs, image.shape)
     last = np.reshape(image.shape, (2, 1, 1)) - 1
     inside = (np.abs(places - last / 2) <= last / 2 + 0.5).all(axis=0)
     places = np.clip(np.nan_to_num(places), 0, last)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,12 @@ import numpy as np
 from mdmc_sphere.arrays import Complexes, Floats, Ints
 from mdmc_sphere.geometry.base import Geometry, Modes, Transform
 from mdmc_sphere.geometry.coupling import Coupling, Footprint
+from mdmc_sphere.geometry.frames import rotate_directions, rotate_modes
 from mdmc_sphere.geometry.pixels import G, Pixels, pixels_of
 from mdmc_sphere.geometry.spherical import coupling
+from mdmc_sphere.geometry.spherical.precision import CHEAP_PIXELS
+from mdmc_sphere.geometry.spherical.resampling import resample
 from mdmc_sphere.threads import count_threads
-
-_CHEAP_PIXELS = 12 * 256**2  # up to this size, a sum in float64 costs little
 
 
 class SphericalPixels(Pixels[G]):
@@ -25,7 +28,15 @@ class SphericalPixels(Pixels[G]):
 
     @abstractmethod
     def rings(self) -> dict[str, Any]:
-        """Return the arguments that describe the rings of a flattened map to `ducc0.sht`."""
+        """Return the arguments that describe the result of `to_rings` to `ducc0.sht`."""
+
+    def to_rings(self, maps: Floats) -> Floats:
+        """Return maps, (n, *shape), as whole rings one after another."""
+        return maps.reshape(len(maps), -1)
+
+    def from_rings(self, values: Floats) -> Floats:
+        """Undo `to_rings`."""
+        return values.reshape(-1, *self.geometry.shape)
 
     @property
     def whole_area(self) -> float:
@@ -48,9 +59,9 @@ class SphericalPixels(Pixels[G]):
         import ducc0
 
         rings = self.rings()
-        maps = maps.astype(float, copy=False) if maps[0].size <= _CHEAP_PIXELS else maps
+        maps = maps.astype(float, copy=False) if maps[0].size <= CHEAP_PIXELS else maps
         return ducc0.sht.adjoint_synthesis(
-            map=maps.reshape(len(maps), -1),
+            map=self.to_rings(maps),
             lmax=lmax,
             spin=spin,
             mode="GRAD_ONLY" if gradient_only else "STANDARD",
@@ -73,11 +84,46 @@ class SphericalPixels(Pixels[G]):
             nthreads=count_threads(nthreads),
             **self.rings(),
         )
-        return np.reshape(maps, (-1, *self.geometry.shape))
+        return self.from_rings(maps)
 
     @abstractmethod
     def locate(self, directions: Floats) -> Ints:
-        """Return the pixel of a flattened map under each unit vector, (3, ...)."""
+        """Return the pixel of a flattened map under each unit vector, (3, ...), or else -1."""
+
+    def centres(self, pixels: Ints) -> Floats:
+        """Return unit vectors to some pixels of a flattened map, (3, n)."""
+        return self.geometry.directions().reshape(3, -1)[:, pixels]
+
+    def interpolate(self, values: np.ndarray, directions: Floats) -> Floats:
+        """Return a map's values at unit vectors, (3, n), and 0 where it has no pixels."""
+        pixels = self.locate(directions)
+        return np.where(pixels >= 0, values.take(pixels), 0)
+
+    def resample(self, values: np.ndarray, source: Geometry) -> np.ndarray:
+        other = pixels_of(pixels_of(source).curved())
+        if not isinstance(other, SphericalPixels) or other.geometry == self.geometry:
+            return super().resample(values, other.geometry)
+        return resample(values, other, self)
+
+    def view(self, width: int) -> Floats:
+        """Return unit vectors to the points of a picture, (3, rows, columns), or NaN."""
+        return self.geometry.directions()
+
+    def project(self, values: Floats, width: int, source: Geometry | None = None) -> Floats:
+        source = source or self.geometry
+        pixels = _pictured(self, pixels_of(source), width)
+        planes = values.reshape(*values.shape[: -len(source.shape)], -1)
+        return np.where(pixels >= 0, planes.take(pixels, axis=-1), np.nan)
+
+    def unaliased_lmax(self, fwhm_arcmin: float, *, polarised: bool) -> int:
+        # The pixels fold down the power beyond their own scale, which a beam under two pixels
+        # wide lets through. B is the first to suffer, from the far brighter E.
+        geometry = self.geometry
+        narrow = math.radians(fwhm_arcmin / 60) < 2 * math.sqrt(geometry.pixel_area)
+        return min((5 - narrow - polarised) * (geometry.lmax + 1) // 6, geometry.safe_lmax)
+
+    def adopt(self, modes: Modes) -> Modes:
+        return rotate_modes(modes, self.geometry.frame)
 
     def coupling_reach(self, lmax: int) -> int:
         # A taper half a degree wide spreads power over some 400 multipoles. That matters less at
@@ -122,3 +168,10 @@ def _times(alm: Complexes, factor: Floats) -> Complexes:
     """Multiply a_lm, in place, by a factor for each l."""
     alm *= np.concatenate([factor[m:] for m in range(len(factor))], dtype=alm.real.dtype)
     return alm
+
+
+@lru_cache(maxsize=4)
+def _pictured(shown: SphericalPixels[Any], source: SphericalPixels[Any], width: int) -> Ints:
+    """The pixel of `source` under each point of the picture of `shown`, or -1."""
+    view = rotate_directions(shown.view(width), shown.geometry.frame, source.geometry.frame)
+    return np.where(np.isnan(view[0]), -1, source.locate(np.nan_to_num(view, nan=1.0)))

@@ -1,0 +1,1 @@
+"""Plate carree (CAR) images of the curved sky, as ACT and the Simons Observatory publish."""

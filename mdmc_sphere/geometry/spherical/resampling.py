@@ -1,0 +1,48 @@
+"""Bringing masks and weights between pixels of the sphere that have nothing in common."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from mdmc_sphere.arrays import Floats, Ints
+from mdmc_sphere.geometry.base import Geometry
+from mdmc_sphere.geometry.frames import check_frames, rotate_directions
+from mdmc_sphere.threads import for_chunks
+
+
+class Located(Protocol):
+    """What resampling needs of `SphericalPixels`."""
+
+    @property
+    def geometry(self) -> Geometry: ...
+
+    def centres(self, pixels: Ints) -> Floats: ...
+
+    def locate(self, directions: Floats) -> Ints: ...
+
+    def interpolate(self, values: np.ndarray, directions: Floats) -> Floats: ...
+
+
+def resample(values: np.ndarray, source: Located, target: Located) -> np.ndarray:
+    """Interpolate weights at the centres of other pixels; flags hold where all around them do."""
+    old, new = source.geometry, target.geometry
+    check_frames([("the mask", old), ("the sky", new)])
+    flags, values = values.dtype == bool, np.ascontiguousarray(values)
+    result = np.empty(new.shape, values.dtype).reshape(-1)
+
+    def gather(part: slice) -> None:
+        centres = target.centres(np.arange(part.start, part.stop))
+        found = source.interpolate(values, rotate_directions(centres, new.frame, old.frame))
+        result[part] = found > 1 - 1e-4 if flags else found
+
+    def scatter(part: slice) -> None:
+        centres = source.centres(part.start + np.flatnonzero(~values.reshape(-1)[part]))
+        under = target.locate(rotate_directions(centres, old.frame, new.frame))
+        result[under[under >= 0]] = False
+
+    for_chunks(gather, result.size, None)
+    if flags and old.pixel_area < new.pixel_area:  # a small hole can lie between the centres
+        for_chunks(scatter, values.size, None)
+    return result.reshape(new.shape)
