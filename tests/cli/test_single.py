@@ -39,18 +39,18 @@ def test_run_writes_beside_the_configuration_and_report_redraws(toy, tmp_path):
     assert "dust" in page.read_text("utf-8")
 
 
-@pytest.mark.parametrize("fault", ["missing file", "unknown key", "mismatched maps", "no config"])
+@pytest.mark.parametrize("fault", ["missing file", "unknown key", "unknown frame", "no config"])
 def test_bad_input_gives_one_message_and_status_2(toy, tmp_path, fault):
     config = toy.config()
     config["channel"][0] |= {
         "missing file": {"map": "gone.fits"},
         "unknown key": {"fwmh": 3},
-        "mismatched maps": {"frame": "C"},
+        "unknown frame": {"frame": "X"},
     }.get(fault, {})
     path = tmp_path / "gone.toml" if fault == "no config" else toy.save(config, tmp_path)
     done = command("run", path, "--out", tmp_path / "out")
     assert done.exit_code == 2
-    assert re.fullmatch(r"error: [^\n]*(gone|fwmh|frames)[^\n]*\n", done.stderr)
+    assert re.fullmatch(r"error: [^\n]*(gone|fwmh|frame)[^\n]*\n", done.stderr)
     assert not (tmp_path / "out").exists()
     assert "Traceback" in command("run", path, "--traceback").stderr
 

@@ -79,13 +79,12 @@ def test_the_problems_of_several_files_come_together(toy, tmp_path):
 
 def test_maps_that_do_not_match_are_refused(toy, tmp_path):
     config = toy.config()
-    config["channel"][1]["map"] = toy.write(tmp_path / "b.fits", toy.maps[1], coord="C")
-    assert "different frames" in refusal(config)
     fits.writeto(tmp_path / "flat.fits", np.eye(20))
     config["channel"][1] |= {"map": tmp_path / "flat.fits", "pixel_arcmin": 2}
     assert "a HEALPix map and a flat image" in refusal(config)
-    mask = toy.write(tmp_path / "mask.fits", toy.mask, coord="E")
-    assert "different frames" in refusal(toy.config(mask={"map": mask}))
+    config["channel"][1] = toy.config()["channel"][1] | {"frame": "C"}
+    mask = toy.write(tmp_path / "mask.fits", toy.mask, coord=None)
+    assert "does not state its frame" in refusal(config | {"mask": {"map": mask}})
 
 
 def test_a_unit_is_needed_only_by_a_law(toy, tmp_path):

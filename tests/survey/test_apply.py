@@ -114,7 +114,6 @@ def test_missing_pixels_join_the_mask(toy, result, tmp_path):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (np.copy, {"coord": "C"}, "different frames"),
         (np.copy, {"column_units": None}, "gives no unit"),
         (np.copy, {"column_units": "counts"}, "cannot be converted"),
         (np.copy, {"extra_header": [("FREQ", 143)]}, "it is of 'c'"),
