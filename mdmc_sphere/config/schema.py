@@ -151,7 +151,9 @@ class MapFile(MapKeys):
     map: File
 
 
-class MaskTable(MapFile):
+class MaskTable(MapKeys):
+    map: File | None = None
+    purify: bool = True
     apodize_deg: Width | None = None
 
 
@@ -188,6 +190,12 @@ class ChannelTable(DetectorTable, MapKeys):
     noise_kind: Literal["cl", "dl"] | None = None
     noise_unit: str | None = None
     half_difference: File | None = None
+    hits: File | None = None
+    hits_hdu: Choice | None = None
+    hits_column: Choice | None = None
+    ivar: File | None = None
+    ivar_hdu: Choice | None = None
+    ivar_column: Choice | None = None
 
     @property
     def files(self) -> list[Path]:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
+import xxhash
 
+from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import Map, Transform
+from mdmc_sphere.geometry.base import Geometry, Map, Transform
 from mdmc_sphere.geometry.harmonics import smooth_modes, synthesise
-from mdmc_sphere.geometry.masks import LEAST_WEIGHT
+from mdmc_sphere.geometry.masks import LEAST_WEIGHT, kept_on
 from mdmc_sphere.geometry.pixels import pixels_of
 
 # The sky's power over the typical noise's, for which the weights are best. They lose little over a
@@ -17,6 +21,64 @@ from mdmc_sphere.geometry.pixels import pixels_of
 BRIGHT, FAINT = 1.0, 0.25
 _WAVES_ACROSS = 230  # the weights' last multipole, times the footprint's size in radians
 _SAMPLE_SIZE = 200_000
+_EVEN = 1e-3  # a relative range of depth that is only rounding
+
+
+class Depths:
+    """The channels' maps of hits or inverse variance, by name; None stands for even depth.
+
+    The maps may be large, so they are read again whenever they are needed.
+
+    Attributes
+    ----------
+    variances
+        For each channel with a map, what returns its `relative_variance`. Channels whose maps are
+        equal have the same function.
+    seen
+        Masks of the pixels that have hits, if some have none.
+    key
+        A digest of each map.
+    """
+
+    def __init__(self, depths: Mapping[str, Callable[[], Map] | None], geometry: Geometry) -> None:
+        self.variances: dict[str, Callable[[], Map]] = {}
+        self.key: dict[str, str] = {}
+        distinct: dict[str, Callable[[], Map]] = {}
+        seen: dict[Geometry, Bools] = {}
+        total: Floats | float = sum(read is None for read in depths.values())
+        for name, read in depths.items():
+            if read is not None:
+                variance = partial(_read_variance, read, name)
+                found = variance()
+                self.key[name] = xxhash.xxh3_128_hexdigest(found.values.data) + repr(found.geometry)
+                self.variances[name] = distinct.setdefault(self.key[name], variance)
+                total = total + on_pixels(found, geometry)
+                seen[found.geometry] = seen.get(found.geometry, True) & (found.values > 0)
+        self.seen = [
+            Map(each.astype(np.float32), on) for on, each in seen.items() if not each.all()
+        ]
+        self._mean = None
+        if self.variances:
+            kept = np.all(
+                [np.ones(geometry.shape, bool), *(kept_on(each, geometry) for each in self.seen)],
+                axis=0,
+            )
+            mean = np.where(kept, total, 0) / len(depths)
+            if mean.min(where=kept, initial=np.inf) < (1 - _EVEN) * mean.max():
+                self._mean = Map(mean, geometry)
+
+    def weights(self, sky_to_noise: float, nthreads: int | None = None) -> Map | None:
+        """Return `depth_weights`: one map for all channels, or no sky would cancel between them."""
+        return self._mean and depth_weights(self._mean, sky_to_noise, nthreads)
+
+
+def _read_variance(read: Callable[[], Map], name: str) -> Map:
+    return relative_variance(read(), f"The map of `hits` or `ivar` of channel {name!r}")
+
+
+def on_pixels(weights: Map, geometry: Geometry) -> Floats:
+    """Return the values of weights, or of a variance, on other pixels."""
+    return pixels_of(geometry).resample(weights.values, weights.geometry)
 
 
 def relative_variance(hits: Map, label: str) -> Map:

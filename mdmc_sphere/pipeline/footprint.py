@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from threading import Lock
 from typing import Any, TypeVar
 
 import numpy as np
 
+from mdmc_sphere.errors import warn
 from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.depth import BRIGHT, FAINT, Depths, on_pixels
 from mdmc_sphere.geometry.fill import prepare_fill
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.masks import make_weights, observed
+from mdmc_sphere.geometry.masks import make_weights, observed, soft_part
+from mdmc_sphere.geometry.purity import Purifier, pure_taper
 from mdmc_sphere.geometry.weighting import Weighting
 from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.pipeline.sources import Source, read_alone
+from mdmc_sphere.spectra.measure import Spectrometer
 from mdmc_sphere.threads import overlapped
 
 T = TypeVar("T")
@@ -39,9 +43,13 @@ class Coverage:
     geometry
         The finest of the channels'.
     weights
-        The taper on that geometry, or None if the whole sky is used.
+        The taper times the weights for depth, on that geometry; None if the whole sky counts alike.
+    depths
+        The channels' hits.
     key
         A digest of every weight.
+    spectrometers
+        Work on the weights that any number of skies and splits can share. `measure` fills it.
     """
 
     def __init__(
@@ -51,20 +59,33 @@ class Coverage:
         mask: Map | None = None,
         apodize_deg: float | None = None,
         seen: Sequence[Map] = (),
+        depths: Mapping[str, Callable[[], Map] | None] | None = None,
+        purify: bool = True,
         nthreads: int | None = None,
     ) -> None:
         self.geometry = common_geometry(geometries)
         geometries = list(dict.fromkeys([self.geometry, *geometries]))
+        self.depths = Depths(depths or {}, self.geometry)
+        seen = [*seen, *self.depths.seen]
         self._weights = (
             make_weights(
                 geometries, mask=mask, observed=seen, width_deg=apodize_deg, nthreads=nthreads
             )
             or {}
         )
+        if (by_depth := self.depths.weights(BRIGHT, nthreads)) is not None:
+            tapers = {each: taper.values for each, taper in self._weights.items()}
+            self._weights = {
+                each: Map(tapers.get(each, 1) * on_pixels(by_depth, each), each)
+                for each in geometries
+            }
         self.weights = self._weights.get(self.geometry)
-        self.key = digest(list(self._weights.values()))
+        self.key = digest(list(self._weights.values()), self.depths.key, purify, apodize_deg)
+        self.spectrometers: dict[str, Spectrometer] = {}
+        self._soft, self._purify = soft_part(mask), purify and bool(self._weights)
+        self._apodize_deg, self._nthreads = apodize_deg, nthreads
         self._prepared: dict[tuple[Callable[[Map], Any], Geometry], Any] = {}
-        self._locks: dict[object, Lock] = {each: Lock() for each in (Weighting, _cut, prepare_fill)}
+        self._locks: dict[object, Lock] = {}
 
     def check(self, sky: Map) -> None:
         """Leave `within_coverage`'s first attempt if `sky` lacks pixels that are kept."""
@@ -84,6 +105,37 @@ class Coverage:
         """The map to measure spectra on. `sky` is left as it is."""
         return self._once(Weighting, sky.geometry).apply(sky) if self._weights else sky
 
+    def purifier(self, geometry: Geometry) -> Purifier | None:
+        """What gives the pure B of maps on `geometry`, or None if plain B is to be measured."""
+        return self._once(self._make_purifier, geometry) if self._purify else None
+
+    def _make_purifier(self, weights: Map) -> Purifier | None:
+        if self._pure_taper is None:
+            return None
+        taper, lmax = self._pure_taper
+        taper = Map(on_pixels(taper, weights.geometry), weights.geometry)
+        return Purifier(taper, lmax, kept=weights, nthreads=self._nthreads)
+
+    @cached_property
+    def _pure_taper(self) -> tuple[Map, int] | None:
+        found = pure_taper(
+            self._weights[self.geometry],
+            soft=[
+                each for each in (self._soft, self.depths.weights(FAINT, self._nthreads)) if each
+            ],
+            width_deg=self._apodize_deg,
+            coarsest=min(self._weights, key=lambda each: each.lmax),
+            nthreads=self._nthreads,
+        )
+        if found is None:
+            warn(
+                "too_narrow_to_purify",
+                "The kept sky is too narrow for the smooth taper that pure B needs, so B is "
+                "measured with E's leakage, which is subtracted but widens its errors. Fill small "
+                "holes, use finer pixels or a smaller `apodize_deg`, or set `purify = false`.",
+            )
+        return found
+
     def filled(self, sky: Map) -> Map:
         """The map to filter. `sky` is overwritten."""
         if not self._weights:
@@ -101,7 +153,7 @@ class Coverage:
         return self._once(prepare_fill, self.geometry).crop(sky) if self._weights else sky
 
     def _once(self, prepare: Callable[[Map], T], geometry: Geometry) -> T:
-        with self._locks[prepare]:
+        with self._locks.setdefault(prepare, Lock()):
             if (prepare, geometry) not in self._prepared:
                 self._prepared[prepare, geometry] = prepare(self._weights[geometry])
         return self._prepared[prepare, geometry]
@@ -117,6 +169,7 @@ def within_coverage(
     *,
     mask: Map | None,
     apodize_deg: float | None,
+    purify: bool = True,
     nthreads: int | None = None,
 ) -> T:
     """Do `work` with a coverage that leaves out every pixel that any source lacks.
@@ -124,7 +177,18 @@ def within_coverage(
     Most maps lack none outside the mask, so the first attempt assumes that and reads each once.
     """
     geometries = [source.geometry for source in sources]
-    coverage = partial(Coverage, geometries, mask=mask, apodize_deg=apodize_deg, nthreads=nthreads)
+    depths: dict[str, Callable[[], Map] | None] = {}
+    for source in sources:  # a channel's own map comes before any difference of its splits
+        depths.setdefault(source.channel.name, source.depth)
+    coverage = partial(
+        Coverage,
+        geometries,
+        mask=mask,
+        apodize_deg=apodize_deg,
+        depths=depths,
+        purify=purify,
+        nthreads=nthreads,
+    )
     with suppress(_UnmaskedHoles):
         return work(coverage())
     seen: dict[Geometry, Map] = {}

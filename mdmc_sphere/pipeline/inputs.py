@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,14 @@ from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.io.maps.reading import OVERRIDES, header_statements, inspect_mask, read_mask
+from mdmc_sphere.io.maps.reading import (
+    OVERRIDES,
+    header_statements,
+    inspect_map,
+    inspect_mask,
+    read_map,
+    read_mask,
+)
 from mdmc_sphere.io.tables.bandpasses import read_bandpass
 from mdmc_sphere.io.tables.beams import read_beam
 from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, finest_geometry, on_one_sky
@@ -37,6 +46,7 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
         channel = read_channel(table, problems)
         with collected(problems, place):
             source = file_source(table.files[0], channel, **read_options(table, config))
+            source = replace(source, depth=_depth(table, source, config))
             if table.splits is not None:
                 others = [_alike(path, table, source, config) for path in table.splits[1:]]
                 source, own = mean_and_differences([source, *others])
@@ -46,7 +56,7 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
             sources.append(source)
     problems += _shared_splits(config)
     mask = None
-    if config.mask is not None:
+    if config.mask and config.mask.map:
         with collected(problems, "[mask]"):
             mask = inspect_mask(config.mask.map, **_file_options(config.mask, config))
     if len(sources) < len(config.channel):
@@ -61,7 +71,7 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
 
 def read_configured_mask(config: Config) -> Map | None:
     """The mask as its file has it."""
-    if config.mask is None:
+    if config.mask is None or config.mask.map is None:
         return None
     return read_mask(config.mask.map, **_file_options(config.mask, config))
 
@@ -109,6 +119,24 @@ def read_channel(table: DetectorTable, problems: list[str]) -> Channel:
             lmax=table.lmax,
         )
     return Channel(table.name)
+
+
+def _depth(table: ChannelTable, source: Source, config: Config) -> Callable[[], Map] | None:
+    """What reads a channel's hits or inverse variance, once its header has been checked."""
+    if table.hits and table.ivar:
+        raise InputError("both `hits` and `ivar` are given. Keep one.")
+    key, path = ("hits", table.hits) if table.hits else ("ivar", table.ivar)
+    if path is None:
+        return None
+    shared = ("ordering", "frame", "pixel_arcmin", "periodic")
+    options = {name: each for name, each in _file_options(table, config).items() if name in shared}
+    options |= table.options(key)
+    try:
+        _check_mask_suits(inspect_map(path, **options).geometry, str(path), [source])
+    except InputError as error:
+        text = re.sub("`(hdu|column)`", rf"`{key}_\1`", str(error))
+        raise InputError(f"`{key}`: {text}") from error
+    return partial(read_map, path, allow_constant=True, **options)
 
 
 def _shared_splits(config: Config) -> Iterator[str]:

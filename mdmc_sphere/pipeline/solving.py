@@ -85,6 +85,7 @@ def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) 
             sources,
             mask=read_configured_mask(config),
             apodize_deg=config.mask.apodize_deg if config.mask else None,
+            purify=config.mask is None or config.mask.purify,
             nthreads=nthreads,
         )
     notes = dict.fromkeys([*plan.warnings, *doubts, *result.warnings])

@@ -37,6 +37,8 @@ class Source:
         Returns a fresh copy of the map, which the caller may overwrite.
     resampled_from
         The image's own grid, if `geometry` is another.
+    depth
+        Returns the hits or inverse variance of each pixel, if they are known.
     """
 
     label: str
@@ -46,6 +48,7 @@ class Source:
     itemsize: int
     read: Callable[[], Map]
     resampled_from: Geometry | None = None
+    depth: Callable[[], Map] | None = None
 
 
 def read_alone(source: Source) -> Map:

@@ -10,15 +10,16 @@ import numpy as np
 
 from mdmc_sphere.errors import Notice, issue_warnings, recorded_warnings
 from mdmc_sphere.geometry.base import Modes
+from mdmc_sphere.geometry.purity import PURE_B
 from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.pipeline.footprint import Coverage
-from mdmc_sphere.pipeline.sources import Source
+from mdmc_sphere.pipeline.sources import Source, finest_geometry
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed
 from mdmc_sphere.spectra.averaging import make_averaging
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import channel_lmax, default_bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
-from mdmc_sphere.spectra.measure import measure_spectra
+from mdmc_sphere.spectra.measure import Spectrometer
 
 # A mask mixes E with B, so the two are measured together; T may have channels that they lack.
 _GROUPS = ("T", "EB")
@@ -32,9 +33,10 @@ def choose_bands(
     def bands_for(chosen: Sequence[Source]) -> Bands:
         geometries, channels = [s.geometry for s in chosen], [s.channel for s in chosen]
         fields = max((source.fields for source in chosen), key=len)
-        return default_bands(
-            geometries, channels, weights=coverage.weights, fields=fields, **options
-        )
+        # Pure B has the widest taper, and so the fewest modes.
+        purifier = coverage.purifier(finest_geometry(chosen)) if "B" in fields else None
+        weights = purifier.weights if purifier else coverage.weights
+        return default_bands(geometries, channels, weights=weights, fields=fields, **options)
 
     bands = bands_for(sources)
     for group in _GROUPS:
@@ -59,14 +61,55 @@ def check_bands(sources: Sequence[Source], coverage: Coverage, bands: Bands) -> 
 
 
 def measure(
-    transformed: Sequence[Transformed], coverage: Coverage, bands: Bands, harmonics: Harmonics
+    transformed: Sequence[Transformed],
+    coverage: Coverage,
+    bands: Bands,
+    harmonics: Harmonics,
+    *,
+    of_noise: bool = False,
 ) -> dict[str, SpectralMatrices]:
-    """The spectral matrices of each field, over the channels that hold it."""
+    """The spectral matrices of each field, over the channels that hold it.
+
+    With `of_noise` the maps hold no sky, and modes are counted accordingly.
+    """
     spectra: dict[str, SpectralMatrices] = {}
     for group in _GROUPS:
         if chosen := [each for each in transformed if group in each.source.fields]:
-            spectra |= _measure_group(group, chosen, coverage, bands, harmonics)
+            spectra |= _measure_group(group, chosen, coverage, bands, harmonics, of_noise)
     return spectra
+
+
+def group_modes(group: str, transformed: Sequence[Transformed]) -> dict[str, list[Modes]]:
+    """The modes that the spectra of "T" or "EB" are measured on."""
+    keys = [key for key in transformed[0].for_spectra if key[-1] in group]
+    return {key: [each.for_spectra[key] for each in transformed] for key in keys}
+
+
+def spectrometer(
+    group: str,
+    transformed: Sequence[Transformed],
+    coverage: Coverage,
+    bands: Bands,
+    harmonics: Harmonics,
+) -> Spectrometer:
+    """The one for "T" or "EB". It is made once, for all the skies and splits of a coverage."""
+    channels = [replace(each.source.channel, bandpass=None) for each in transformed]
+    modes, geometry = (
+        group_modes(group, transformed),
+        finest_geometry([each.source for each in transformed]),
+    )
+    form = [(each.geometry, each.lmax, each.pixel_window) for each in modes[group[0]]]
+    if (key := digest(group, channels, form, bands)) not in coverage.spectrometers:
+        coverage.spectrometers[key] = Spectrometer(
+            modes,
+            channels,
+            bands,
+            weights=coverage.weights,
+            purifier=coverage.purifier(geometry) if PURE_B in modes else None,
+            variances=[coverage.depths.variances.get(each.name) for each in channels],
+            nthreads=harmonics.transform.nthreads,
+        )
+    return coverage.spectrometers[key]
 
 
 def _measure_group(
@@ -75,19 +118,16 @@ def _measure_group(
     coverage: Coverage,
     bands: Bands,
     harmonics: Harmonics,
+    of_noise: bool,
 ) -> dict[str, SpectralMatrices]:
-    channels = [replace(each.source.channel, bandpass=None) for each in transformed]
-    modes = {field: [each.for_spectra[field] for each in transformed] for field in group}
-
     def compute() -> tuple[dict[str, SpectralMatrices], list[Notice]]:
         with recorded_warnings() as doubts:
-            nthreads = harmonics.transform.nthreads
-            found = measure_spectra(
-                modes, channels, bands, weights=coverage.weights, nthreads=nthreads
-            )
+            meter = spectrometer(group, transformed, coverage, bands, harmonics)
+            found = meter.measure(group_modes(group, transformed), of_noise=of_noise)
         return found, doubts
 
-    key = digest(group, [each.key for each in transformed], channels, bands)
+    channels = [replace(each.source.channel, bandpass=None) for each in transformed]
+    key = digest(group, [each.key for each in transformed], channels, bands, of_noise)
     spectra, doubts = harmonics.cache.tree(key, compute, classes=[SpectralMatrices])
     issue_warnings(doubts)
     return spectra

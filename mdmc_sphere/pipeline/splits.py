@@ -99,7 +99,7 @@ def with_differences(
     """
     found: dict[str, list[SpectralMatrices]] = {field: [] for field in spectra}
     for sets in matching_sets(differences):
-        measured = [measure(each, coverage, bands, harmonics) for each in sets]
+        measured = [measure(each, coverage, bands, harmonics, of_noise=True) for each in sets]
         for field in measured[0]:
             found[field].append(pooled([each[field] for each in measured]))
     return {

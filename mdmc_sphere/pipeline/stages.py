@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +23,7 @@ from mdmc_sphere.pipeline.in_memory import (
     with_channels,
 )
 from mdmc_sphere.pipeline.maps import make_maps, output_beam, separate_sources
+from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.spectra import choose_bands, measure
 from mdmc_sphere.pipeline.splits import split_sources, with_differences
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
@@ -40,6 +43,8 @@ def spectral_matrices(
     field: str = "T",
     mask: Map | ArrayLike | None = None,
     apodize_deg: float | None = None,
+    purify: bool = True,
+    hits: Map | ArrayLike | Data | None = None,
     pixel_window: bool = True,
     nside: int | Sequence[int] | None = None,
     transform: Transform = DEFAULT_TRANSFORM,
@@ -60,6 +65,11 @@ def spectral_matrices(
     mask, apodize_deg
         1 keeps, and a binary mask is tapered. With alm, `mask` is the weights that the maps were
         multiplied by, and is used as it is.
+    purify
+        Whether B of a cut sky is measured pure, with a wide taper of its own. alm cannot be.
+    hits
+        The depth of each pixel up to a factor, as hits or inverse variance: one map for all the
+        channels, or one (or None) for each. Pixels are weighted by it.
     pixel_window
         Whether the maps are pixel averages.
     nside
@@ -84,6 +94,8 @@ def spectral_matrices(
     if are_alm(items):
         if apodize_deg is not None:
             raise InputError("alm cannot be tapered. Taper the maps, and give that as `mask`.")
+        if hits is not None:
+            raise InputError("alm cannot be weighted by depth. Give maps, or leave out `hits`.")
         needed = field if weights is None else group
         modes = as_modes(items, [needed] * len(items), nside=nside, pixel_window=pixel_window)
         by_field = {name: [each[name] for each in modes] for name in needed}
@@ -98,6 +110,7 @@ def spectral_matrices(
         )[field]
 
     sources, differences = split_sources(items, channels, group, pixel_window=pixel_window)
+    sources = _with_depths(sources, hits)
     harmonics = Harmonics(pixel_window, transform)
 
     def work(coverage: Coverage) -> SpectralMatrices:
@@ -108,8 +121,32 @@ def spectral_matrices(
         return with_differences(spectra, found[len(sources) :], coverage, chosen, harmonics)[field]
 
     return within_coverage(
-        work, sources, mask=weights, apodize_deg=apodize_deg, nthreads=transform.nthreads
+        work,
+        sources,
+        mask=weights,
+        apodize_deg=apodize_deg,
+        purify=purify,
+        nthreads=transform.nthreads,
     )
+
+
+def _with_depths(sources: list[Source], hits: Any) -> list[Source]:
+    names = [source.channel.name for source in sources]
+    if isinstance(hits, Mapping):
+        if unknown := set(hits) - set(names):
+            raise InputError(f"`hits` names {sorted(unknown)}, but the channels are {names}.")
+        hits = [hits.get(name) for name in names]
+    elif hits is None or isinstance(hits, Map) or np.isscalar(hits[0]):
+        hits = [hits] * len(sources)
+    if len(hits) != len(sources):
+        raise InputError(
+            f"`hits` holds {len(hits)} maps for {len(sources)} channels. Give one for all, or one "
+            "for each; a flat image as Map(values, Patch(...))."
+        )
+    return [
+        source if each is None else replace(source, depth=partial(as_map, each, "`hits`"))
+        for source, each in zip(sources, hits, strict=True)
+    ]
 
 
 def separate(

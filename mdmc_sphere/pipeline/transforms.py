@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from mdmc_sphere.errors import warn
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.preview import preview
+from mdmc_sphere.geometry.purity import PURE_B
 from mdmc_sphere.io.outputs.cache import Cache, digest
 from mdmc_sphere.pipeline.footprint import Coverage
 from mdmc_sphere.pipeline.sources import Source, read_alone
@@ -44,7 +46,7 @@ class Transformed:
         A digest of all that `for_spectra` depends on.
     for_spectra, for_maps
         Of the tapered and of the filled map, which are one where there is no mask. Each is empty
-        if it was not asked for.
+        if it was not asked for. The first may hold "pure B" too.
     preview
         A small image of the map, for the first few channels.
     """
@@ -107,24 +109,37 @@ def _transform(
     method = replace(harmonics.transform, nthreads=None), harmonics.pixel_window
     origin = digest(content, source.geometry, coverage.key, method)
 
-    def modes(key: str, ready: Callable[[Map], Map], on: Geometry, lmax: int) -> dict[str, Modes]:
+    def modes(
+        key: str, make: Callable[[], Iterable[Modes]], fields: str, on: Geometry, lmax: int
+    ) -> dict[str, Modes]:
         def compute() -> np.ndarray:
-            found = analyse(ready(sky), lmax=lmax, transform=harmonics.transform).values()
-            arrays = [each.values for each in found]
+            arrays = [each.values for each in make()]
             return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
-        rows = zip(source.fields, harmonics.cache.array(key, compute), strict=True)
+        rows = zip(fields, harmonics.cache.array(key, compute), strict=True)
         return {name: Modes(row, on, lmax, harmonics.pixel_window, name) for name, row in rows}
 
-    lmax = channel_lmax(source.channel, source.geometry, bands, coverage.weights)
-    key = digest(origin, "tapered", lmax)
+    def analysed(
+        key: str, ready: Callable[[Map], Map], on: Geometry, lmax: int
+    ) -> dict[str, Modes]:
+        def make() -> Iterable[Modes]:
+            return analyse(ready(sky), lmax=lmax, wanted=wanted, transform=transform).values()
+
+        return modes(key, make, source.fields, on, lmax)
+
+    geometry, transform = source.geometry, harmonics.transform
+    wanted = channel_lmax(source.channel, geometry, bands, None)
+    lmax = channel_lmax(source.channel, geometry, bands, coverage.weights)
+    key = digest(origin, "tapered", lmax, wanted)
     if coverage.weights is None:
-        whole = modes(key, coverage.tapered, source.geometry, lmax)
+        whole = analysed(key, coverage.tapered, geometry, lmax)
         return Transformed(source, content, key, whole, whole, image)
-    tapered = modes(key, coverage.tapered, source.geometry, lmax) if for_spectra else {}
+    tapered = analysed(key, coverage.tapered, geometry, lmax) if for_spectra else {}
+    if "B" in tapered and (purifier := coverage.purifier(geometry)):
+        pure = partial(purifier.apply, sky, lmax=lmax, transform=transform)
+        tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
     filled = {}
     if for_maps:
-        lmax = channel_lmax(source.channel, source.geometry, bands, None)
-        padded = coverage.padded(source.geometry)
-        filled = modes(digest(origin, "filled", lmax), coverage.filled, padded, lmax)
+        padded = coverage.padded(geometry)
+        filled = analysed(digest(origin, "filled", wanted), coverage.filled, padded, wanted)
     return Transformed(source, content, key, tapered, filled, image)

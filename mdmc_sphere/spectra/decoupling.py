@@ -21,6 +21,7 @@ from mdmc_sphere.spectra.bands import Bands
 
 Sparse: TypeAlias = Any  # a scipy.sparse array
 
+STAY_WHITE = ("T", "E+B")  # the combinations in which no power is lost at high l
 _DEGREE = 3
 _SITES_PER_E_FOLD = 10  # for power laws
 _SITES_OVER_THE_RANGE = 100  # for acoustic peaks and beams
@@ -91,7 +92,7 @@ def make_decouplers(
     white = (extended >= first) | apart
     coupled = coupling.spread(np.column_stack([white, *bases]), combination)
     # White noise stays white, so what it lacks comes from beyond the tables.
-    beyond, coupled = (white - coupled[:, 0]) * (combination != "E-B"), coupled[:, 1:]
+    beyond, coupled = (white - coupled[:, 0]) * (combination in STAY_WHITE), coupled[:, 1:]
 
     decouplers = {}
     for (end, each), basis in zip(sites.items(), bases, strict=True):

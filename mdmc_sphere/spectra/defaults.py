@@ -15,7 +15,6 @@ from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.bands import Bands, Weighting
 from mdmc_sphere.spectra.multipole_ranges import last_multipoles, usable
-from mdmc_sphere.threads import CHUNK, slices
 
 _LEAST_MODES = 100
 _MODES_PER_CHANNEL = 20  # with fewer, the mismatch drifts above its chi-squared law
@@ -62,8 +61,8 @@ def default_bands(
     if len(each) != len(channels):
         raise InputError(f"There are {len(each)} geometries for {len(channels)} channels.")
     geometry, masked = common_geometry(each), weights is not None
-    fraction = 1.0 if weights is None else _share_of_modes(weights.values)
-    spacing = 2 * np.pi / math.sqrt(fraction * geometry.pixel_area * math.prod(geometry.shape))
+    fraction = 1.0 if weights is None else _share_of_modes(weights)
+    spacing = 2 * np.pi / math.sqrt(fraction * pixels_of(geometry).whole_area)
     all_shells = shells(geometry, geometry.lmax)
     finest_beam = min(channel.beam.fwhm_arcmin for channel in channels)
     top = pixels_of(geometry).unaliased_lmax(finest_beam, polarised=fields != "T")
@@ -171,13 +170,10 @@ def _widening_edges(
     return [*edges[:-1], stop]
 
 
-def _share_of_modes(weights: Floats) -> float:
+def _share_of_modes(weights: Map) -> float:
     """<w^2>^2 / <w^4>: the fraction of a wide band's modes that survive the weights."""
-    flat = weights.reshape(-1)
-    second = fourth = 0.0
-    for part in slices(len(flat), CHUNK):
-        square = np.square(flat[part], dtype=float)
-        second, fourth = second + square.sum(), fourth + square @ square
-    if not fourth > 0:
+    pixels, square = pixels_of(weights.geometry), np.square(weights.values)
+    if not (second := pixels.mean(square)) > 0:
         raise InputError("The mask keeps no pixel, or holds NaN. Give 1 to keep and 0 to drop.")
-    return second**2 / (fourth * len(flat))
+    square /= second
+    return 1 / pixels.mean(np.square(square, out=square))

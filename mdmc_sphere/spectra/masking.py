@@ -1,4 +1,4 @@
-"""A mask's effect on the spectra of T, or of E and B together."""
+"""A mask's effect on the spectra of T, of E and B together, or of pure B."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ _SIGNS: dict[Combination, dict[str, int]] = {
     "T": {"T": 1},
     "E+B": {"E": 1, "B": 1},
     "E-B": {"E": 1, "B": -1},
+    "pure B": {"pure B": 1},
 }
 
 
@@ -38,6 +39,8 @@ class Correction:
     ends : (Q,)
         That number for each band: as many as all its channels have. Every pair in a band must be
         corrected alike, or a sky that two channels share would no longer cancel between them.
+    sums : (Q, S)
+        The weight of each measured shell in each corrected band, beams apart.
     sources, source_modes : (J + 1,) and (J,)
         Ranges of multipoles, and the modes of each that the mask's edges see. What leaks from far
         below a band has only these, however many the band has.
@@ -49,6 +52,7 @@ class Correction:
     discrete: bool
     decouplers: dict[Combination, dict[int, Decoupler]]
     ends: Ints
+    sums: Floats
     counts: MaskedCounts
     sources: Floats
     source_modes: Floats
@@ -98,7 +102,7 @@ class Correction:
 def make_correction(
     coupling: Coupling, averagings: Mapping[str, Averaging], bands: Bands
 ) -> Correction:
-    """Prepare the correction of "T", or of "E" and "B"."""
+    """Prepare the correction of "T", of "E" and "B", or of "pure B"."""
     first = next(iter(averagings.values()))
     used = np.any([each.active for each in averagings.values()], axis=0)
     ends = np.where(used, first.ends, first.ends.max()).min(axis=1)
@@ -120,6 +124,7 @@ def make_correction(
         coupling.discrete,
         decouplers,
         ends,
+        sums,
         masked_counts(sums, first.shells, coupling.footprint),
         *_sources(coupling, first.shells),
         windows,

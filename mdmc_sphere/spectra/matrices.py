@@ -48,6 +48,9 @@ class SpectralMatrices:
         How the matrices vary among a band's modes, each weighted by its share of the variance:
         the offset of their mean from `observed`, and K orthonormal moments about that mean.
         See `variance_terms`.
+    noise_pattern : (Q, K, D), optional
+        With uneven depth, the factor on each channel's noise in the first of `variance_terms`, and
+        in further ones. A fit tells the noise from the sky, and then puts this into those terms.
     correlation : (Q, Q), optional
         The correlation between bands that a mask brings.
     windows, window_ell : (Q, S) and (S,), optional
@@ -82,6 +85,7 @@ class SpectralMatrices:
     window_ell: Floats | None
     weighting: str
     differences: tuple[SpectralMatrices, ...] = ()
+    noise_pattern: Floats | None = None
 
     def __init__(
         self,
@@ -96,6 +100,7 @@ class SpectralMatrices:
         leakage: ArrayLike | None = None,
         shift: ArrayLike | None = None,
         tilt: ArrayLike | None = None,
+        noise_pattern: ArrayLike | None = None,
         correlation: ArrayLike | None = None,
         windows: ArrayLike | None = None,
         window_ell: ArrayLike | None = None,
@@ -137,6 +142,8 @@ class SpectralMatrices:
             values["shift"] = _array("shift", shift, shape, pairs)
         if tilt is not None:
             values["tilt"] = _array("tilt", tilt, (q, None, d, d), pairs[:, None])
+        if noise_pattern is not None:
+            values["noise_pattern"] = _array("noise_pattern", noise_pattern, (q, None, d))
         if correlation is not None:
             values["correlation"] = _array("correlation", correlation, (q, q))
         if (windows is None) != (window_ell is None):
@@ -183,6 +190,14 @@ class SpectralMatrices:
     def observed(self) -> Floats:
         """(Q, D, D): the matrices with their leakage, which is about what sets their variance."""
         return self.matrices if self.leakage is None else self.matrices + self.leakage
+
+    @property
+    def noise_modes(self) -> Floats:
+        """(Q, D): the modes of each channel's noise, which under uneven depth are not the sky's."""
+        pattern = (
+            np.ones((1, 1, self.n_channels)) if self.noise_pattern is None else self.noise_pattern
+        )
+        return self.n_modes[:, None] / np.sum(pattern**2, axis=1)
 
     @cached_property
     def effective_modes(self) -> Floats:

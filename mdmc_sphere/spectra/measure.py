@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import FIELDS, Map, Modes
+from mdmc_sphere.geometry.coupling import Coupling
+from mdmc_sphere.geometry.depth import on_pixels
 from mdmc_sphere.geometry.harmonics import common_geometry, cross_power
 from mdmc_sphere.geometry.pixels import pixels_of
+from mdmc_sphere.geometry.purity import PURE_B, Purifier
 from mdmc_sphere.geometry.weighting import mask_coupling
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.averaging import Averaging, make_averaging
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.masking import Correction, make_correction
 from mdmc_sphere.spectra.matrices import SpectralMatrices
+from mdmc_sphere.spectra.noise_modes import NoiseCounts, noise_counts
 from mdmc_sphere.spectra.variance import TILT_ORDERS, band_moments, leak_variance
 from mdmc_sphere.spectra.windows import plain_windows
 
 FieldModes = Mapping[str, Sequence[Modes]]
+Variance = Callable[[], Map]
 
+_LEAST_WHITE = 0.01  # of what white noise gives before the mask is corrected for
 _MOSTLY_LEAKED = 0.9  # of a channel's power in a band
 _STEADY_MODES = 100  # with fewer, chance alone can make it so
 
@@ -63,7 +70,20 @@ def measure_spectra(
 class Spectrometer:
     """`measure_spectra`, prepared once for many skies that are observed alike.
 
-    It takes the same arguments, but reads only the pixels and lengths of `modes`.
+    It takes the same arguments, but reads only the pixels and lengths of `modes`. And these:
+
+    Parameters
+    ----------
+    purifier
+        What made the modes "pure B", on the finest pixels. The matrices of B then come from those.
+    variances
+        For each channel, None for even depth, or a function that returns the noise's variance in
+        each pixel, up to a factor. Channels with the same function share the work.
+
+    Attributes
+    ----------
+    averagings, corrections, noise_counts
+        By key of `modes`. The last two are there only with weights, and with `variances`.
     """
 
     def __init__(
@@ -73,43 +93,102 @@ class Spectrometer:
         bands: Bands,
         *,
         weights: Map | None = None,
+        purifier: Purifier | None = None,
+        variances: Sequence[Variance | None] = (),
         nthreads: int | None = None,
     ) -> None:
-        _check(modes, channels, bands, weights)
+        _check(modes, channels, bands, weights, purifier)
         self._names = tuple(channel.name for channel in channels)
         self._bands, self._nthreads, self._form = bands, nthreads, _form(modes)
-        self._averagings = {
-            field: make_averaging(each, channels, bands, field, masked=weights is not None)
-            for field, each in modes.items()
+        self._keys = {key[-1]: key for key in (*FIELDS, PURE_B) if key in modes}
+        self.averagings = {
+            key: make_averaging(each, channels, bands, key[-1], masked=weights is not None)
+            for key, each in modes.items()
         }
-        self._corrections: list[Correction] = []
-        if weights is not None:
-            for field, averaging in self._averagings.items():
-                _check_reach(modes[field], averaging, self._names, bands)
-            lmax = max(each.lmax for group in modes.values() for each in group)
-            coupling = mask_coupling(weights, lmax, nthreads=nthreads)
-            for group in ("T", "EB"):
-                if group[0] in modes:
-                    together = {field: self._averagings[field] for field in group}
-                    self._corrections.append(make_correction(coupling, together, bands))
+        self.corrections: dict[str, Correction] = {}
+        self.noise_counts: dict[str, NoiseCounts] = {}
+        self._white = {
+            key: np.array([each.share[p] @ each.gain(q) ** 2 for q, p in enumerate(each.parts)])
+            for key, each in self.averagings.items()
+        }
+        if weights is None:
+            return
+        for key, averaging in self.averagings.items():
+            _check_reach(modes[key], averaging, self._names, bands)
+        lmax = max(each.lmax for group in modes.values() for each in group)
+        if groups := [tuple(group) for group in ("T", "EB") if group[0] in modes]:
+            self._prepare(
+                groups, mask_coupling(weights, lmax, nthreads=nthreads), weights, variances
+            )
+        if purifier is not None and PURE_B in modes:
+            self._prepare([(PURE_B,)], purifier.coupling(lmax), purifier.weights, variances)
+            if any(variances):
+                self._white[PURE_B] = self._pure_white(purifier, variances)
 
-    def measure(self, modes: FieldModes) -> dict[str, SpectralMatrices]:
-        """Return the spectral matrices of each field."""
+    def _prepare(
+        self,
+        groups: Sequence[tuple[str, ...]],
+        coupling: Coupling,
+        weights: Map,
+        variances: Sequence[Variance | None],
+    ) -> None:
+        """Make the corrections, and the noise's mode counts, of fields that share their weights."""
+        for group in groups:
+            together = {key: self.averagings[key] for key in group}
+            self.corrections |= dict.fromkeys(
+                group, make_correction(coupling, together, self._bands)
+            )
+        if not any(variances):
+            return
+        distinct, square = list(dict.fromkeys([None, *variances])), weights.values**2
+        patterns = (
+            square if each is None else square * on_pixels(each(), weights.geometry)
+            for each in distinct
+        )
+        footprint = pixels_of(weights.geometry).footprint(patterns, self._nthreads)
+        rows = [distinct.index(each) for each in variances]
+        for group in groups:
+            sums, shells = self.corrections[group[0]].sums, self.averagings[group[0]].shells
+            self.noise_counts |= dict.fromkeys(group, noise_counts(sums, shells, footprint, rows))
+
+    def _pure_white(self, purifier: Purifier, variances: Sequence[Variance | None]) -> Floats:
+        """What white noise gives in pure B: more at low l if it is strongest under the taper."""
+        averaging, correction = self.averagings[PURE_B], self.corrections[PURE_B]
+        distinct = list(dict.fromkeys(variances))
+        geometry = purifier.weights.geometry
+        maps = [np.ones(1) if each is None else on_pixels(each(), geometry) for each in distinct]
+        levels = purifier.white_noise(averaging.shells.ell, maps)
+        levels = levels[:, [distinct.index(each) for each in variances]]
+        power = correction.mean_square * levels[:, :, None] * np.eye(len(variances))
+        leaked = correction.leaks({PURE_B: power}, self.averagings)[PURE_B][:, 0]
+        observed = _band_sums(averaging, power, correction.counts.n_modes, correction.mean_square)[
+            0
+        ]
+        return np.einsum("qii->qi", np.maximum(observed - leaked, _LEAST_WHITE * observed))
+
+    def measure(self, modes: FieldModes, *, of_noise: bool = False) -> dict[str, SpectralMatrices]:
+        """Return the spectral matrices of each field. With `of_noise`, the maps hold no sky."""
         if _form(modes) != self._form:
             raise InputError(
                 "These modes differ in fields, pixels or lmax from those prepared for."
             )
-        spectra = {}
-        if not self._corrections:
-            for field in modes:
-                spectra[field] = self._average(field, self._power(modes[field]))
-        for correction in self._corrections:
-            powers = {field: self._power(modes[field]) for field in correction.windows}
-            if not correction.discrete:
-                _check_means(np.sum([power[:5] for power in powers.values()], axis=0), self._names)
-            for field, leaked in correction.leaks(powers, self._averagings).items():
-                spectra[field] = self._average(field, powers[field], (correction, leaked))
-        return {field: spectra[field] for field in modes}
+        powers = {key: self._power(each) for key, each in modes.items()}
+        return self.from_powers(powers, of_noise=of_noise)
+
+    def from_powers(
+        self, powers: Mapping[str, Floats], *, of_noise: bool = False
+    ) -> dict[str, SpectralMatrices]:
+        """Do as `measure`, from the `cross_power`, (S, D, D), of each key of its modes."""
+        leaks: dict[str, Floats] = {}
+        for correction in dict.fromkeys(self.corrections.values()):
+            own = {key: powers[key] for key in correction.windows}
+            if not correction.discrete and PURE_B not in own:
+                _check_means(np.sum([power[:5] for power in own.values()], axis=0), self._names)
+            leaks |= correction.leaks(own, self.averagings)
+        return {
+            field: self._average(key, powers[key], leaks.get(key), of_noise)
+            for field, key in self._keys.items()
+        }
 
     def _power(self, modes: Sequence[Modes]) -> Floats:
         power = cross_power(modes, nthreads=self._nthreads)
@@ -120,26 +199,29 @@ class Spectrometer:
         return power
 
     def _average(
-        self, field: str, power: Floats, leak: tuple[Correction, Floats] | None = None
+        self, key: str, power: Floats, leaked: Floats | None, of_noise: bool
     ) -> SpectralMatrices:
-        averaging = self._averagings[field]
+        averaging, noise_pattern = self.averagings[key], None
         shells, share, parts = averaging.shells, averaging.share, averaging.parts
-        if leak is None:
+        if leaked is None:
             n_modes = np.array([1 / np.sum(share[p] ** 2 / shells.count[p]) for p in parts])
             windows, window_ell = plain_windows(averaging)
             matrices, mean, tilt = _band_sums(averaging, power, n_modes, 1)
             leakage, correlation = None, None
         else:
-            correction, leaked = leak
+            correction = self.corrections[key]
             counts = correction.counts
-            n_modes, (windows, window_ell) = counts.n_modes, correction.windows[field]
+            if noise := self.noise_counts.get(key):
+                noise_pattern = noise.pattern_alone if of_noise else noise.pattern
+                counts = replace(noise.alone, overlap=counts.overlap) if of_noise else counts
+            n_modes, (windows, window_ell) = counts.n_modes, correction.windows[key]
             observed, mean, tilt = _band_sums(averaging, power, n_modes, correction.mean_square)
             matrices, correlation = observed - leaked[:, 0], counts.correlation
             leakage, mean, edge_tilt = leak_variance(
                 observed, mean, leaked, counts, correction.source_modes
             )
             tilt = np.concatenate([tilt, edge_tilt], axis=1)
-            _warn_of_leakage(leaked[:, 0], observed, n_modes, field, self._names, self._bands)
+            _warn_of_leakage(leaked[:, 0], observed, n_modes, key[-1], self._names, self._bands)
         return SpectralMatrices(
             matrices,
             n_modes,
@@ -147,10 +229,11 @@ class Spectrometer:
             edges=self._bands.edges,
             ell=[share[part] @ shells.ell[part] for part in parts],
             active=averaging.active,
-            white=[share[part] @ averaging.gain(band) ** 2 for band, part in enumerate(parts)],
+            white=self._white[key],
             leakage=leakage,
             shift=mean - (matrices if leakage is None else matrices + leakage),
             tilt=tilt,
+            noise_pattern=noise_pattern,
             correlation=correlation,
             windows=windows,
             window_ell=window_ell,
@@ -181,9 +264,14 @@ def _form(modes: FieldModes) -> dict[str, list[tuple[object, ...]]]:
 
 
 def _check(
-    modes: FieldModes, channels: Sequence[Channel], bands: Bands, weights: Map | None
+    modes: FieldModes,
+    channels: Sequence[Channel],
+    bands: Bands,
+    weights: Map | None,
+    purifier: Purifier | None,
 ) -> None:
-    if not isinstance(modes, Mapping) or not modes or not set(modes) <= set(FIELDS):
+    known = FIELDS if purifier is None or weights is None else (*FIELDS, PURE_B)
+    if not isinstance(modes, Mapping) or not modes or not set(modes) <= set(known):
         raise InputError('`modes` must map "T", "E" or "B" to a list with each channel\'s modes.')
     for field, group in modes.items():
         if len(group) != len(channels):

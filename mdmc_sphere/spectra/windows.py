@@ -9,7 +9,13 @@ import numpy as np
 from mdmc_sphere.arrays import Floats, Ints
 from mdmc_sphere.geometry.coupling import Combination, Coupling
 from mdmc_sphere.spectra.averaging import Averaging
-from mdmc_sphere.spectra.decoupling import Decoupler, continuation, corrected, interpolation
+from mdmc_sphere.spectra.decoupling import (
+    STAY_WHITE,
+    Decoupler,
+    continuation,
+    corrected,
+    interpolation,
+)
 
 _MOST_MULTIPOLES = 2**14  # a large patch has far more shells than it takes to tabulate a spectrum
 
@@ -48,7 +54,7 @@ def masked_windows(
     for combination, by_end in decouplers.items():
         on_nodes = corrected(sums, by_end, ends) @ to_shells
         gathered = coupling.gather(on_nodes.T, combination).T
-        if combination != "E-B":
+        if combination in STAY_WHITE:
             gathered[:, -1] += on_nodes.sum(axis=1) - gathered.sum(axis=1)
         windows += gathered / len(decouplers)
 

@@ -22,7 +22,7 @@ def calls(monkeypatch):
         monkeypatch.setattr(module, name, lambda *a, **k: taken.append(name) or real(*a, **k))
 
     counted(transforms, "analyse")
-    counted(measuring, "measure_spectra")
+    counted(measuring, "Spectrometer")
     return taken
 
 
@@ -34,7 +34,7 @@ def outcome(config):
 def test_another_model_reuses_transforms_and_spectra(toy, tmp_path, calls):
     config = toy.config(mask={"map": str(toy.folder / "mask.fits")})
     mdmc.run(toy.save(config, tmp_path))
-    assert calls == ["analyse"] * 8 + ["measure_spectra"]
+    assert calls == ["analyse"] * 8 + ["Spectrometer"]
     calls.clear()
     config["fit"] = {"noise": "free"}
     reused = outcome(toy.save(config, tmp_path))
@@ -53,7 +53,7 @@ def test_a_map_changed_behind_the_same_name_size_and_date_is_seen(toy, tmp_path,
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     calls.clear()
     mdmc.run(config)
-    assert calls == ["analyse", "measure_spectra"]
+    assert calls == ["analyse", "Spectrometer"]
 
 
 @pytest.mark.parametrize(
