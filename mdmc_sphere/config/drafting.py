@@ -5,19 +5,24 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import tomlkit
 
-from mdmc_sphere.errors import InputError, collected, raise_together
+from mdmc_sphere.errors import InputError, collected, raise_together, recorded_warnings
 from mdmc_sphere.fitting.printing import printable
 from mdmc_sphere.instrument.units import parse_unit
+from mdmc_sphere.io.fits.hdus import matching
 from mdmc_sphere.io.maps.description import MapInfo
-from mdmc_sphere.io.maps.reading import inspect_map
+from mdmc_sphere.io.maps.reading import inspect_map, read_mask
 from mdmc_sphere.io.outputs.folders import check_replaceable
 from mdmc_sphere.io.text import write_text
 
 _UNKNOWN = "# TO DO:"
+_MASK_NAME = r".*(MASK|APOD|TAPER|WINDOW|FOOTPRINT).*"
+_DEPTH_NAME = r"(.*_)?(N?HITS?(MAP)?|N_?OBS|I?VAR(IANCE)?|WEIGHTS?)(_.*)?"
 
 _OPENING = """\
 # Drafted from the maps' headers. Settle each line marked TO DO, then: mdmc run THIS_FILE
@@ -26,11 +31,12 @@ _OPENING = """\
 fields = "T"          # or "EB", "TEB"; each field has its own fit
 pixel_window = true   # false if the maps were sampled at pixel centres
 """
-_BANDS_AND_MASK = """
+_BANDS = """
 [bands]
 weighting = "l(l+1)"  # or "flat"
 # lmax = 300          # the default bands suit the pixels and beams; or give edges = [2, 10, ...]
-
+"""
+_NO_MASK = """
 # [mask]
 # map = "mask.fits"   # 1 keeps. Real skies need one for the Galactic plane and bright sources
 """
@@ -66,19 +72,37 @@ def write_draft(paths: Sequence[Path], out: Path, *, overwrite: bool) -> int:
 def _draft(paths: Sequence[Path], folder: Path) -> str:
     """The text of a configuration, to be saved in `folder`, for these maps."""
     problems: list[str] = []
-    found = []
+    every = []
     for path in paths:
         with collected(problems):
-            found.append(_inspect(path))
+            every.append((path, *_inspect(path)))
     raise_together(problems, source="The list of maps")
+    roles = [_role(*each) for each in every]
+    found = [each for each, role in zip(every, roles, strict=True) if role == "sky"]
+    if not found:
+        raise InputError("These files are all masks or maps of depth. Add the maps of the sky.")
     parts = [_OPENING]
-    if hasattr(found[0][0].geometry, "periodic"):
+    if hasattr(found[0][1].geometry, "periodic"):
         parts.append("periodic = false      # true if opposite edges of the patch join\n")
-    parts.append(_BANDS_AND_MASK)
-    for name, path, (info, open_keys) in zip(_channel_names(paths), paths, found, strict=True):
+    parts.append(_BANDS)
+    masks = [each for each, role in zip(every, roles, strict=True) if role == "mask"]
+    if masks:
+        path, _, open_keys = masks[0]
+        lines = ["", "[mask]", _line("map", _as_seen_from(folder, path))]
+        lines += [_to_do(key, reason) for key, reason in open_keys.items()]
+        lines += [_comment(f"Or the mask {_as_seen_from(folder, each[0])}") for each in masks[1:]]
+        parts.append("\n".join(lines) + "\n")
+    else:
+        parts.append(_NO_MASK)
+    for (path, _, _), role in zip(every, roles, strict=True):
+        if role == "depth":
+            seen = _as_seen_from(folder, path)
+            parts.append(f"\n{_comment(f'No channel, but its `hits` or `ivar`: {seen}')}\n")
+    names = _channel_names([path for path, _, _ in found])
+    for name, (path, info, open_keys) in zip(names, found, strict=True):
         parts.append(_channel(name, _as_seen_from(folder, path), info, open_keys))
     parts.append(_CMB)
-    if len(paths) > 2:
+    if len(found) > 2:
         parts.append(_FOREGROUNDS)
     return "".join([*parts, _CLOSING])
 
@@ -97,6 +121,20 @@ def _inspect(path: Path) -> tuple[MapInfo, dict[str, str]]:
             open_keys[asked[0]] = str(error).removeprefix(str(path)).lstrip(": ")
 
 
+def _role(path: Path, info: MapInfo, open_keys: dict[str, str]) -> str:
+    """What a file holds: a "mask" by its values, "depth" by its name, or else "sky"."""
+    names = [path.name, *info.columns]
+    is_named = bool(matching(names, _MASK_NAME))
+    if not _is_physical(info.unit) or is_named:
+        options = {key: _TRIAL_OPTIONS[key] for key in open_keys}
+        with suppress(InputError), recorded_warnings():
+            if is_named or len(info.available) == 1:
+                values = read_mask(path, **options).values  # type: ignore[arg-type]
+                if np.mean(values == 1) > 0.01 or (is_named and values.max() > 0.9):
+                    return "mask"
+    return "depth" if matching(names, _DEPTH_NAME) and not _is_physical(info.unit) else "sky"
+
+
 def _channel(name: str, path: str, info: MapInfo, open_keys: dict[str, str]) -> str:
     lines = ["", "[[channel]]", _line("name", name), _line("map", path)]
     lines += [_to_do(key, reason) for key, reason in open_keys.items()]
@@ -107,10 +145,15 @@ def _channel(name: str, path: str, info: MapInfo, open_keys: dict[str, str]) -> 
     else:
         said = f"the header has {info.unit!r}" if info.unit else "not in the header"
         lines.append(_to_do("unit", f'{said}. Such as "mK_CMB", "K_RJ" or "MJy/sr"'))
-    if info.frequency_ghz is None:
-        lines.append(_to_do("frequency_ghz", 'not in the header. Or bandpass = "file"'))
-    else:
+    if info.frequency_ghz is not None:
         lines.append(_line("frequency_ghz", info.frequency_ghz))
+    elif str(info.unit).endswith("K_CMB"):
+        lines.append(_comment('frequency_ghz =   Or bandpass = "file". The CMB needs neither'))
+    else:
+        needless = (
+            "" if _is_physical(info.unit) else ". Needless if the unit is K_CMB or a multiple"
+        )
+        lines.append(_to_do("frequency_ghz", f'not in the header. Or bandpass = "file"{needless}'))
     if info.fwhm_arcmin is None:
         lines.append(_to_do("fwhm_arcmin", 'not in the header. 0 for no beam; or beam = "file"'))
     else:

@@ -10,6 +10,8 @@ import numpy as np
 
 from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.instrument.units import as_kind_of, scale_between, tidy_unit
+from mdmc_sphere.quantities import split_unit, unit_text
 
 FIELDS = ("T", "E", "B")
 
@@ -131,7 +133,7 @@ class Map:
     geometry
         The pixels that the values belong to.
     unit
-        The unit of the values, if it is known.
+        The unit of the values, if it is known. A Quantity brings its own, or is converted to this.
 
     Examples
     --------
@@ -145,11 +147,18 @@ class Map:
     unit: str | None = None
 
     def __post_init__(self) -> None:
-        values = self.values if np.ma.isMaskedArray(self.values) else np.asarray(self.values)
+        values, carried = split_unit(self.values, "a map")
+        unit = unit_text(self.unit) or carried
         if values.dtype.kind not in "fiub":
             raise InputError(f"a map holds real numbers, not {values.dtype}")
         single = values.dtype.kind == "f" and values.dtype.itemsize <= 4
-        values = np.ma.filled(values.astype(np.float32 if single else float, copy=False), np.nan)
+        values = values.astype(np.float32 if single else float, copy=False)
+        if carried not in (None, unit):
+            factor = scale_between(as_kind_of(carried, unit), tidy_unit(unit))
+            if factor is None:
+                raise InputError(f"the values are in {carried}, not {unit}: leave out `unit`")
+            values = values * factor
+        object.__setattr__(self, "unit", unit)
         shape = self.geometry.shape
         if values.shape == (1, *shape):
             values = values[0]

@@ -10,13 +10,19 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.quantities import plain_arguments
 
 Convention: TypeAlias = Literal["intensity", "rayleigh_jeans"]
 
+_WIDEST_STEP = 0.05  # in ln(frequency): two Gauss nodes then give a sky's spectrum to 1e-6
 
+
+@plain_arguments()
 @dataclass(frozen=True, eq=False)
 class Bandpass:
     """Transmission against frequency, in any normalisation and any order.
+
+    It runs straight from each sample to the next, so two samples make a flat band.
 
     Parameters
     ----------
@@ -70,7 +76,7 @@ class Bandpass:
             ordered = values[order]
             ordered.flags.writeable = False
             object.__setattr__(self, name, ordered)
-        if self._areas().sum() <= 0:
+        if np.trapezoid(self.transmission, self.frequency_ghz) <= 0:
             raise InputError(
                 "The bandpass transmits nothing: its integral is not positive. "
                 "If it is in decibels, convert it to a linear scale."
@@ -79,20 +85,34 @@ class Bandpass:
     @property
     def centre_ghz(self) -> float:
         """The mean frequency, weighted by the transmission."""
-        areas = self._areas()
-        return float(areas @ self.frequency_ghz / areas.sum())
+        nodes, areas = self._areas()
+        return float(f"{areas @ nodes / areas.sum():.14g}")
 
     @property
     def weights(self) -> Floats:
-        """(N,) weights of sum 1 that average a specific intensity sampled at `frequency_ghz`."""
-        areas = self._areas()
+        """(N,) trapezoid weights of sum 1 at `frequency_ghz`. `quadrature` is exact at any step."""
+        steps = np.diff(self.frequency_ghz)
+        areas = self.transmission * (np.append(steps, 0) + np.append(0, steps))
+        return self._normalised(self.frequency_ghz, areas)
+
+    def quadrature(self) -> tuple[Floats, Floats]:
+        """Frequencies, and weights of sum 1 that average a specific intensity sampled there."""
+        nodes, areas = self._areas()
+        return nodes, self._normalised(nodes, areas)
+
+    def _normalised(self, frequency_ghz: Floats, areas: Floats) -> Floats:
         if self.convention == "rayleigh_jeans":
-            areas = areas / self.frequency_ghz**2
+            areas = areas / frequency_ghz**2
         return areas / areas.sum()
 
-    def _areas(self) -> Floats:
-        steps = np.diff(self.frequency_ghz)
-        return self.transmission * (np.append(steps, 0) + np.append(0, steps)) / 2
+    def _areas(self) -> tuple[Floats, Floats]:
+        """Gauss's two nodes between all samples, with long steps cut up, and the area at each."""
+        samples = self.frequency_ghz
+        count = int(math.log(samples[-1] / samples[0]) / _WIDEST_STEP) + 2
+        edges = np.union1d(samples, np.geomspace(samples[0], samples[-1], count))
+        steps = np.diff(edges)[:, None]
+        nodes = edges[:-1, None] + steps * (1 + np.array([-1, 1]) / math.sqrt(3)) / 2
+        return nodes.ravel(), (np.interp(nodes, samples, self.transmission) * steps / 2).ravel()
 
     def _key(self) -> tuple[object, ...]:
         samples = self.frequency_ghz.tobytes(), self.transmission.tobytes()

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.quantities import plain_arguments
 
 _SIGMA_RAD_PER_FWHM_ARCMIN = math.radians(1 / 60) / math.sqrt(8 * math.log(2))
 _TABLES = ("table", "table_e", "table_b")
 
 
+@plain_arguments()
 @dataclass(frozen=True, eq=False)
 class Beam:
     """A symmetric beam. ``Beam()`` is no beam at all.
@@ -55,6 +57,7 @@ class Beam:
                 object.__setattr__(self, name, _checked_table(table))
 
     @classmethod
+    @plain_arguments()
     def gaussian(cls, fwhm_arcmin: float) -> Beam:
         """A Gaussian beam; a width of 0 is no beam."""
         return cls(gaussian_arcmin=fwhm_arcmin)

@@ -9,10 +9,12 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.instrument.bandpass import Bandpass
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.units import tidy_unit
+from mdmc_sphere.quantities import plain_arguments, unit_text
 
 _HIGHEST_GHZ = 1e6  # past the optical: a frequency above it was given in Hz
 
 
+@plain_arguments()
 @dataclass(frozen=True)
 class Channel:
     """One frequency channel.
@@ -46,7 +48,11 @@ class Channel:
     lmax: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "unit", tidy_unit(self.unit))
+        object.__setattr__(self, "unit", tidy_unit(unit_text(self.unit)))
+        if not isinstance(self.bandpass, Bandpass | None):
+            raise InputError(
+                f"Channel {self.name!r}: `bandpass` must be Bandpass(frequency_ghz, transmission)."
+            )
         frequency = self.frequency_ghz
         if frequency is not None and not 0 < frequency < _HIGHEST_GHZ:
             raise InputError(

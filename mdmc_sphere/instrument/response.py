@@ -50,7 +50,7 @@ def response(channel: Channel, unit: Unit | None = None) -> tuple[Floats, Floats
     """
     unit = unit or channel_unit(channel)
     if channel.bandpass is not None:
-        frequency, weights = channel.bandpass.frequency_ghz, channel.bandpass.weights
+        frequency, weights = channel.bandpass.quadrature()
     elif channel.frequency_ghz is not None:
         frequency, weights = np.array([float(channel.frequency_ghz)]), np.ones(1)
     else:

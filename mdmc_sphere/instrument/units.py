@@ -27,6 +27,7 @@ _TEMPERATURE = re.compile(
     r"(?:temp(?:erature)?)?",
     re.IGNORECASE | re.ASCII,
 )
+_BARE_KELVIN = re.compile(r"(nano|micro|milli|mu|[num\u00b5\u03bc]|) ?k(elvins?)?", re.IGNORECASE)
 _INTENSITY = re.compile(
     r"(?P<prefix>micro|milli|kilo|mega|mu|[numkg]|)(?P<jansky>jy|janskys?)"
     r"(?:(?:/|per)(?:sr|str|ster|steradian)|(?:sr|steradian)~)",
@@ -89,6 +90,32 @@ def tidy_unit(text: str | None) -> str | None:
         return str(parse_unit(text))
     except InputError:
         return text.strip()
+
+
+def _is_bare_kelvin(text: str | None) -> bool:
+    """Whether a unit is a multiple of the kelvin that does not say which temperature it means."""
+    return text is not None and _BARE_KELVIN.fullmatch(_split_factor(text)[1].strip()) is not None
+
+
+def as_kind_of(text: str | None, other: str | None) -> str | None:
+    """`text`, in which a bare kelvin is Rayleigh-Jeans if `other` is: astropy has only the one.
+
+    Examples
+    --------
+    >>> as_kind_of("mK", "uK_RJ"), as_kind_of("mK", "uK_CMB"), as_kind_of("mK_CMB", "uK_RJ")
+    ('mK_RJ', 'mK_CMB', 'mK_CMB')
+    """
+    is_rayleigh_jeans = _is_bare_kelvin(text) and (tidy_unit(other) or "").endswith("K_RJ")
+    return tidy_unit(f"{text}_RJ" if is_rayleigh_jeans else text)
+
+
+def scale_between(source: str | None, target: str | None) -> float | None:
+    """The factor from one unit to another of its kind; None if they are not of one known kind."""
+    try:
+        old, new = parse_unit(source or ""), parse_unit(target or "")
+    except InputError:
+        return 1.0 if source == target else None
+    return old.scale / new.scale if old.kind == new.kind else None
 
 
 def _split_factor(text: str) -> tuple[float, str]:

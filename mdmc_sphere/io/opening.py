@@ -15,6 +15,7 @@ from mdmc_sphere.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_LONGEST_ZERO_TAIL = 2**20
 _SIGNATURES = {
     b"SIMPLE  =": "FITS",
     b"\x93NUMPY": "npy",
@@ -43,6 +44,7 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
     try:
         with path.open("rb") as file:
             if file.peek(2)[:2] == b"\x1f\x8b":
+                _refuse_zero_tail(file, path)
                 with gzip.GzipFile(fileobj=file) as unzipped:
                     yield cast(BinaryIO, unzipped)
             else:
@@ -80,6 +82,18 @@ def truncated(path: Path, claimed: int, held: int | str) -> InputError:
         f"{path} is truncated: its header claims {claimed:,} bytes but the file holds {held}. "
         "Copy or fetch it again."
     )
+
+
+def _refuse_zero_tail(file: BinaryIO, path: Path) -> None:
+    """gzip would pass over zeros after its data one byte at a time."""
+    if os.fstat(file.fileno()).st_size > _LONGEST_ZERO_TAIL:
+        file.seek(-_LONGEST_ZERO_TAIL, os.SEEK_END)
+        if not any(file.read(16)) and not file.read().strip(b"\0"):
+            raise InputError(
+                f"{path} ends in over {_LONGEST_ZERO_TAIL:,} zero bytes, as an unfinished download "
+                "does. Copy or fetch it again."
+            )
+        file.seek(0)
 
 
 def _suggestion(path: Path) -> str:

@@ -11,15 +11,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from mdmc_sphere.errors import DataWarning, InputError, collected, raise_together, warn
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.response import conversion_factor
-from mdmc_sphere.instrument.units import tidy_unit
+from mdmc_sphere.instrument.units import as_kind_of
+from mdmc_sphere.io.maps.arrays import as_map
 from mdmc_sphere.io.maps.reading import (
     OVERRIDES,
     described,
@@ -28,7 +27,6 @@ from mdmc_sphere.io.maps.reading import (
     read_map,
 )
 from mdmc_sphere.io.outputs.cache import digest
-from mdmc_sphere.pipeline.in_memory import as_map
 from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, memory_source, on_one_sky
 from mdmc_sphere.result import Result
 
@@ -65,11 +63,7 @@ def one_for_each(maps: MapSet, channels: Iterable[Channel]) -> list[MapSource]:
 
 
 def _path_or_map(given: object) -> MapSource:
-    if isinstance(given, np.ndarray):
-        return as_map(given, "A map")
-    if not isinstance(given, str | os.PathLike | Map):
-        raise InputError("Each map must be a file's path, a Map or a healpy array.")
-    return given
+    return given if isinstance(given, str | os.PathLike) else as_map(given, "A map")
 
 
 def conformed_sources(
@@ -107,7 +101,7 @@ def _from_memory(sky: Map, channel: Channel, result: Result) -> tuple[Source, st
         raise InputError(
             f"The map of channel {channel.name!r} holds {sky.fields}. Give {STOKES[fields]}."
         )
-    unit = tidy_unit(sky.unit)
+    unit = as_kind_of(sky.unit, channel.unit)
     assumed = ["unit"] if unit is None and channel.unit is not None else []
     return memory_source(sky, channel, fields=fields), unit, assumed
 

@@ -134,3 +134,22 @@ def test_what_a_law_lacks_is_named(sed, options, channel, message):
 def test_bad_channels(options, message):
     with pytest.raises(InputError, match=message):
         Channel("a", **options)
+
+
+@pytest.mark.parametrize("convention", ["intensity", "rayleigh_jeans"])
+@pytest.mark.parametrize(
+    ("ghz", "transmission"),
+    [([75, 125], [1, 1]), ([75, 80, 125], [0, 1, 0]), ([60, 75, 75, 125, 125], [0, 0, 1, 1, 0])],
+)
+def test_a_coarse_bandpass_is_integrated_between_its_samples(ghz, transmission, convention):
+    fine = np.linspace(75, 125, 20001)[1:-1]
+    tau = np.interp(fine, ghz, transmission)
+    weights = tau / fine**2 if convention == "rayleigh_jeans" else tau
+    bandpass = Bandpass(ghz, transmission, convention=convention)
+    channels = [
+        Channel("a", bandpass=bandpass, unit="K_RJ"),
+        Channel("b", frequency_ghz=1, unit="K_RJ"),
+    ]
+    found = emission_law("synchrotron", channels, beta=-4, reference="b").mixing()[0]
+    assert found == pytest.approx(weights @ fine**-2 / (weights @ fine**2), rel=1e-4)
+    assert bandpass.centre_ghz == pytest.approx(tau @ fine / tau.sum(), rel=1e-5)

@@ -15,6 +15,7 @@ from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.geometry.patch.fourier import FourierLayout, fourier_layout, wave_vectors
 from mdmc_sphere.geometry.wcs import axis_names, directions_at, j2000_directions, read_wcs
+from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.threads import count_threads
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ _MAX_SKEW = 0.01
 _MAX_TURN_DEG = 2
 
 
+@plain_arguments()
 @dataclass(frozen=True)
 class Patch:
     """A rectangle of sky small enough to be taken as flat.

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,11 +16,11 @@ from astropy.io import fits
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.io.fits.cards import Header, card_values, make_header, quietly
 from mdmc_sphere.io.opening import is_compressed, open_binary, truncated
+from mdmc_sphere.limits import LIMITS, check_limit
 
 BLOCK = 2880
 EMPTY_PRIMARY = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
 
-_MOST_HEADER_BLOCKS = 5000
 _BEST_COMPRESSION = 1032  # deflate cannot do better
 
 
@@ -35,6 +35,7 @@ class Hdu:
     offset: int
     shape: tuple[int, ...]  # slowest axis first, as NumPy has it
     n_bytes: int
+    file_end: int = 0  # of the last HDU
 
     @property
     def name(self) -> str:
@@ -56,11 +57,19 @@ class Hdu:
         return f"{self.number} ({self.name})" if self.name else str(self.number)
 
     @contextmanager
-    def data(self) -> Iterator[Any]:
-        """The data as astropy gives them, decompressed and scaled."""
-        named = _damage_named(self.path, self.number)
-        with open_binary(self.path) as file, named, fits.open(file, memmap=False) as opened:
-            yield opened[self.number].data
+    def opened(self) -> Iterator[Any]:
+        """The HDU as astropy has it, whose data are decompressed and scaled."""
+        with open_binary(self.path) as file:
+            self.read_to_end(file)
+            file.seek(0)
+            with _damage_named(self.path, self.number), fits.open(file, memmap=False) as units:
+                yield units[self.number]
+
+    def read_to_end(self, file: BinaryIO) -> None:
+        """Let gzip compare its checksum, as it does only there, but not after endless zeros."""
+        if is_compressed(file):
+            reached = file.seek(self.file_end + LIMITS["padding_bytes"] + 1)
+            check_limit("padding_bytes", reached - self.file_end, source=self.path)
 
 
 def scan_hdus(path: Path) -> list[Hdu]:
@@ -69,23 +78,25 @@ def scan_hdus(path: Path) -> list[Hdu]:
     ``fits.open`` would decompress all of a gzipped map to reach the end of its one HDU.
     """
     hdus: list[Hdu] = []
+    header_bytes = end = 0
     with open_binary(path) as file:
-        size = os.fstat(file.fileno()).st_size
-        while text := _read_header(file, path, len(hdus)):
-            hdu = _describe(path, len(hdus), text, file.tell())
-            hdus.append(hdu)
-            end = hdu.offset + hdu.n_bytes
-            if not is_compressed(file):
-                if end > size:
-                    raise truncated(path, end, size)
-            elif end > size * _BEST_COMPRESSION:
-                raise truncated(path, end, f"only {size:,} compressed bytes")
-            elif (end + -end % BLOCK) % 2**32 == _recorded_size(path):
-                break  # the last HDU: no need to decompress its data to learn so
-            elif (reached := file.seek(end)) < end:
-                raise truncated(path, end, reached)
-            file.seek(end + -end % BLOCK)
-    return hdus
+        size, is_plain = os.fstat(file.fileno()).st_size, not is_compressed(file)
+        while text := _read_header(file, path, len(hdus), header_bytes):
+            hdus.append(_describe(path, len(hdus), text, file.tell()))
+            check_limit("hdus", len(hdus), source=path)
+            header_bytes, claimed = header_bytes + len(text), hdus[-1].offset + hdus[-1].n_bytes
+            end = claimed + -claimed % BLOCK
+            if claimed > size * (1 if is_plain else _BEST_COMPRESSION):
+                raise truncated(path, claimed, size if is_plain else f"only {size:,} compressed")
+            if not is_plain:
+                check_limit("gzip_bytes", end, source=path)
+                if end % 2**32 == _recorded_size(path):
+                    break  # the last HDU: no need to decompress its data to learn so
+            if (reached := file.seek(end)) < claimed:
+                raise truncated(path, claimed, reached)
+    if is_plain:
+        check_limit("padding_bytes", size - end, source=path)
+    return [replace(hdu, file_end=end) for hdu in hdus]
 
 
 def write_hdu(file: BinaryIO, cards: Header, pieces: Iterable[np.ndarray]) -> None:
@@ -166,11 +177,12 @@ def _damage_named(path: Path, number: int) -> Iterator[None]:
         ) from error
 
 
-def _read_header(file: BinaryIO, path: Path, number: int) -> str | None:
+def _read_header(file: BinaryIO, path: Path, number: int, earlier: int) -> str | None:
     text, block = "", file.read(BLOCK)
     if number and not block.startswith(b"XTENSION"):
         return None  # the end, or the stray bytes that some writers leave after it
-    while len(block) == BLOCK and len(text) < _MOST_HEADER_BLOCKS * BLOCK:
+    while len(block) == BLOCK:
+        check_limit("header_bytes", earlier + len(text), source=path)
         text += re.sub(rb"[^ -~]", b" ", block).decode()
         if re.match(r"(.{80})*?END {5}", text[-BLOCK:]):
             return text

@@ -16,17 +16,13 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.io.fits.cards import number
 from mdmc_sphere.io.fits.hdus import Hdu
 from mdmc_sphere.io.opening import is_compressed, open_binary, truncated
+from mdmc_sphere.quantities import HIGHEST, LOWEST
 from mdmc_sphere.threads import slices
 
 Range: TypeAlias = tuple[float, float]
 _Pieces: TypeAlias = Iterable[tuple[int, list[NDArray[Any]]]]
 
-UNSEEN = -1.6375e30
 CHUNK_BYTES = 1 << 20  # small enough that the checks find each piece still in the cache
-
-# Wide enough for an UNSEEN that went through a change of unit or of sign with its map, but clear
-# of hydrogen column densities.
-_LOWEST, _HIGHEST = -1e20, 1e29
 _WORTH_A_SEEK = 1 << 14
 
 
@@ -85,12 +81,12 @@ def decode(stored: NDArray[Any], out: Floats, missing: float | None = None) -> R
         piece = out[part]
         with np.errstate(over="ignore", invalid="ignore"):
             np.copyto(piece, stored[part], casting="unsafe")
-            if missing is not None and _LOWEST < missing < _HIGHEST:
+            if missing is not None and LOWEST < missing < HIGHEST:
                 piece[stored[part] == missing] = np.nan
             low, high = piece.min(), piece.max()
-            if not (low > _LOWEST and high < _HIGHEST):  # also true of a NaN
+            if not (low > LOWEST and high < HIGHEST):  # also true of a NaN
                 # Times 1/1 or 0/0: unlike a masked assignment, it is as fast for scattered holes.
-                valid = ((piece > _LOWEST) & (piece < _HIGHEST)).astype(piece.dtype)
+                valid = ((piece > LOWEST) & (piece < HIGHEST)).astype(piece.dtype)
                 piece *= np.divide(valid, valid, out=valid)
                 low, high = np.fmin.reduce(piece, axis=None), np.fmax.reduce(piece, axis=None)
         ranges.append((low, high))
@@ -117,9 +113,15 @@ def _overall(ranges: Sequence[Range]) -> Range:
 
 
 def _unpacked(hdu: Hdu, columns: Sequence[Column], first: int, n_rows: int) -> _Pieces:
-    with hdu.data() as data:
-        arrays = [data if c.position is None else data.field(c.position) for c in columns]
-    return [(0, [a.reshape(-1, columns[0].repeat)[first : first + n_rows] for a in arrays])]
+    with hdu.opened() as unit:
+        if hdu.kind == "IMAGE":  # only the tiles of one plane are decompressed
+            sizes = np.cumprod(hdu.shape[::-1])[::-1]
+            outer = hdu.shape[: np.count_nonzero(sizes > n_rows)]
+            plane = map(int, np.unravel_index(first // n_rows, outer or (1,)))
+            arrays = [unit.section[tuple(plane)] if outer else unit.data]
+        else:
+            arrays = [unit.data.field(column.position) for column in columns]
+    return [(0, [array.reshape(n_rows, -1) for array in arrays])]
 
 
 def _streamed(hdu: Hdu, columns: Sequence[Column], first: int, n_rows: int) -> _Pieces:
@@ -141,5 +143,4 @@ def _streamed(hdu: Hdu, columns: Sequence[Column], first: int, n_rows: int) -> _
                     raise truncated(hdu.path, hdu.offset + hdu.n_bytes, position + got)
             pairs = zip(columns, types, strict=True)
             yield row, [piece[:, c.start - start : c.stop - start].view(t) for c, t in pairs]
-        while is_compressed(file) and file.read(CHUNK_BYTES):
-            pass  # gzip compares its checksum only at the end
+        hdu.read_to_end(file)

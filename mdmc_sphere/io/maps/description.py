@@ -14,7 +14,7 @@ from mdmc_sphere._version import __version__
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.instrument.units import tidy_unit
+from mdmc_sphere.instrument.units import as_kind_of, tidy_unit
 from mdmc_sphere.io.fits.cards import Header
 from mdmc_sphere.io.fits.hdus import Hdu, find_column, listed, matching, numbered, plain_name
 from mdmc_sphere.io.names import from_header_text
@@ -24,10 +24,10 @@ _STOKES = {
     "Q": r"(STOKES_?)?Q(_STOKES|_?MAP|_POLARI[SZ]ATION|_POL)?",
     "U": r"(STOKES_?)?U(_STOKES|_?MAP|_POLARI[SZ]ATION|_POL)?",
 }
-_MASK = r".*MASK.*"
-_ANCILLARY = (
+MASK = r".*MASK.*"
+ANCILLARY = (
     r"(.*_)?(S?ERR(ORS?)?|UNC\w*|I?VAR(IANCE)?|COV(ERAGE|ARIANCE)?|WEIGHTS?|WHT|N?_?HITS?|N_?OBS"
-    r"|\w*MASK|FLAGS?|DQ|RMS|STD(D?EV)?|SIGMA|EXPOSURE|CONF)(_.*)?"
+    r"|\w*MASK|FLAGS?|DQ|RMS|STD(D?EV)?|SIGMA|EXPOSURE|CONF)(_.*)?|[TQU][TQU]"
 )
 _FRAMES = {
     "G": r"G|GAL.*",
@@ -95,6 +95,22 @@ class MapFormat:
     of_array: Callable[[Request, tuple[int, ...]], Geometry | None]  # from a bare array's shape
 
 
+def stokes_letter(name: str) -> str:
+    """I, Q or U if a column or HDU is named for one, else nothing."""
+    return next((letter for letter, names in _STOKES.items() if matching([name], names)), "")
+
+
+def label_of(hdu: Hdu) -> str:
+    """The Stokes parameter or weight that an HDU of one map says it holds, else nothing."""
+    header, columns = hdu.header, hdu.column_names
+    if header.get("ISWEIGHT") is True:
+        return str(header.get("WTYPE", "TT"))
+    if len(columns) > 1 + (header.get("INDXSCHM") == "EXPLICIT"):
+        return ""
+    names = [header.get("POLTYPE"), header.get("STOKES"), hdu.name, *columns[-1:]]
+    return next((name for name in map(str, names) if stokes_letter(name)), "")
+
+
 def with_extras(own: dict[str, Any], extras: Header) -> dict[str, Any]:
     """The cards that describe some data, then those of `extras` that contradict none of them."""
     own = {keyword: entry for keyword, entry in (own | _EVERY_FILE).items() if entry is not None}
@@ -110,7 +126,7 @@ class Request:
 
     path: Path
     fields: str
-    hdu: int | str | None = None
+    hdu: int | str | Sequence[int | str] | None = None
     column: int | str | Sequence[int | str] | None = None
     ordering: str | None = None
     frame: str | None = None
@@ -127,13 +143,20 @@ class Request:
     def choose_hdu(self, hdus: Sequence[Hdu]) -> Hdu:
         """The one HDU that holds the map, setting errors, hit counts and the like aside."""
         if len(hdus) > 1 and self.hdu is None:
-            likely = self._likely([hdu.name for hdu in hdus])
+            likely = self._likely([hdu.name or label_of(hdu) for hdu in hdus])
             hdus = [hdus[i] for i in likely] or hdus
         if len(hdus) > 1:
+            several = f", or to a list for {', '.join(self.stokes)}" * (self.stokes != "I")
             raise InputError(
-                f"{self.path} holds {len(hdus)} maps. Set `hdu` to one of {listed(hdus)}."
+                f"{self.path} holds {len(hdus)} maps. Set `hdu` to one of {listed(hdus)}{several}."
             )
         return hdus[0]
+
+    def names_of(self, hdus: Sequence[Hdu]) -> list[str]:
+        """What each of several HDUs holds. One with no name, beside Q and U, is I."""
+        if isinstance(self.hdu, list | tuple):
+            return list("IQU"[-len(hdus) :])
+        return [label_of(hdu) or "I" for hdu in hdus]
 
     def choose_columns(self, names: Sequence[str], *, noun: str = "columns") -> list[int]:
         """The positions of the maps to read, one for each letter of `stokes`."""
@@ -163,22 +186,23 @@ class Request:
         )
 
     def _likely(self, names: Sequence[str]) -> list[int]:
-        if self.fields == "mask" and (masks := matching(names, _MASK)):
+        if self.fields == "mask" and (masks := matching(names, MASK)):
             return masks
         if named := matching(names, _STOKES["I"]):
             return named
         other = matching(names, f"{_STOKES['Q']}|{_STOKES['U']}")
         if len(names) > 1:
-            other += matching(names, _ANCILLARY)
+            other += matching(names, ANCILLARY)
         return [i for i in range(len(names)) if i not in other]
 
-    def choose_unit(self, stated: Sequence[object]) -> str | None:
+    def choose_unit(self, stated: Sequence[object], header: Header) -> str | None:
         """The option `unit`, or else the one unit that the chosen maps state."""
         if self.fields == "mask":
             return None
         if self.unit is not None:
             return tidy_unit(self.unit)
-        units = {tidy_unit(from_header_text(str(text))) for text in stated if text} - {None}
+        kind = "K_RJ" if str(header.get("TEMPTYPE")).upper().startswith("ANT") else None
+        units = {as_kind_of(from_header_text(str(text)), kind) for text in stated if text} - {None}
         if len(units) > 1:
             raise InputError(
                 f"{self.path} gives its maps different units: {listed(sorted(map(str, units)))}. "

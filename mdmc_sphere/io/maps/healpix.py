@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats, Ints
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.healpix.ordering import true_ordering
 from mdmc_sphere.geometry.healpix.rings import nside_of
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.io.fits.cards import Header, number
 from mdmc_sphere.io.fits.hdus import EMPTY_PRIMARY, Hdu, plain_name, table_cards, write_hdu
 from mdmc_sphere.io.fits.pixels import (
     CHUNK_BYTES,
-    UNSEEN,
     Range,
     columns_of,
     float_type,
@@ -26,6 +27,7 @@ from mdmc_sphere.io.fits.pixels import (
 from mdmc_sphere.io.maps.description import MapFormat, MapInfo, Request, StoredMap, with_extras
 from mdmc_sphere.io.maps.hints import frequency_hint, fwhm_hint
 from mdmc_sphere.limits import check_limit
+from mdmc_sphere.quantities import UNSEEN
 from mdmc_sphere.threads import slices
 
 _COLUMNS = {"T": "TEMPERATURE", "I": "TEMPERATURE", "Q": "Q_POLARISATION", "U": "U_POLARISATION"}
@@ -43,6 +45,8 @@ def _holds(hdu: Hdu) -> bool:
 
 def _open(request: Request, hdus: Sequence[Hdu], primary: Hdu) -> StoredMap:
     """Check an HDU's header, and prepare to read the maps that `request` asks for."""
+    if len(hdus) > 1:
+        return _open_several(request, hdus, primary)
     hdu = hdus[0]
     path, header = request.path, primary.header | hdu.header
     _refuse_other_schemes(request, hdu)
@@ -63,7 +67,7 @@ def _open(request: Request, hdus: Sequence[Hdu], primary: Hdu) -> StoredMap:
     units = [header.get(f"TUNIT{i + 1}") or header.get("BUNIT") for i in chosen]
     info = MapInfo(
         Sphere(nside, request.choose_frame(header.get("COORDSYS"))),
-        request.choose_unit(units),
+        request.choose_unit(units, header),
         columns=tuple(names[i] for i in chosen),
         available=tuple(names[skipped:]),
         dtype=float_type(*(column.dtype for column in wanted)),
@@ -85,6 +89,41 @@ def _open(request: Request, hdus: Sequence[Hdu], primary: Hdu) -> StoredMap:
         return ranges[1:]
 
     return StoredMap(info, fill)
+
+
+def _open_several(request: Request, hdus: Sequence[Hdu], primary: Hdu) -> StoredMap:
+    """I, Q and U, each in an HDU of its own."""
+    names, single = request.names_of(hdus), replace(request, fields="T", column=0)
+    chosen = request.choose_columns(names, noun="HDUs")
+    parts = [_open(single, [hdus[i]], primary) for i in chosen]
+    if len({(part.info.geometry.shape, part.info.ordering) for part in parts}) > 1:
+        raise InputError(f"{request.path}: its I, Q and U differ in NSIDE or ORDERING. Match them.")
+    info = replace(
+        parts[0].info,
+        unit=request.choose_unit([part.info.unit for part in parts], {}),
+        columns=tuple(names[i] for i in chosen),
+        available=tuple(names),
+        dtype=max(part.info.dtype for part in parts),
+        polcconv=request.choose_polcconv(primary.header | hdus[chosen[-1]].header, default="COSMO"),
+    )
+    return StoredMap(info, lambda out: [p.fill(out[i : i + 1])[0] for i, p in enumerate(parts)])
+
+
+def warn_if_misordered(sky: Map, label: object, stated: str | None) -> None:
+    """Warn if the pixels show another order than the file `stated`, or in memory than RING."""
+    found = true_ordering(sky.planes[0]) if isinstance(sky.geometry, Sphere) else None
+    if found == ("RING" if stated == "NESTED" else "NESTED"):
+        mend = f'Set `ordering = "{found}"`.' if stated else "Give healpy.reorder(it, n2r=True)."
+    elif found:
+        mend = "It was reordered once too often: undo that with healpy.reorder."
+    else:
+        return
+    warn(
+        "wrong_ordering",
+        f"{label} is read as {stated or 'RING'}, but its pixels fit together better in the other "
+        f"order: it seems to be {'RING' if stated == 'NESTED' else 'NESTED'}. {mend}",
+        severity="wrong",
+    )
 
 
 def _has_index(hdu: Hdu) -> bool:

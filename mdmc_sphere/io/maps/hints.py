@@ -31,6 +31,8 @@ def frequency_hint(hdus: Sequence[Hdu]) -> float | None:
 def fwhm_hint(hdus: Sequence[Hdu]) -> float | None:
     """The beam's width in arcminutes from the first of these headers that gives one."""
     for hdu in hdus:
+        if (found := number(hdu.header, "FWHMAMIN")) is not None:
+            return found
         # HEALPix writes FWHM in degrees and most others in arcminutes, so the card must say.
         if (found := _with_unit(hdu, "FWHM", _ARCMIN)) is not None:
             return found

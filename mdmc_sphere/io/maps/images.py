@@ -16,7 +16,15 @@ from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.io.fits.cards import Header, number, quietly
 from mdmc_sphere.io.fits.hdus import Hdu, write_hdu
 from mdmc_sphere.io.fits.pixels import CHUNK_BYTES, Range, columns_of, float_type, read_columns
-from mdmc_sphere.io.maps.description import MapFormat, MapInfo, Request, StoredMap, with_extras
+from mdmc_sphere.io.maps.description import (
+    MapFormat,
+    MapInfo,
+    Request,
+    StoredMap,
+    label_of,
+    stokes_letter,
+    with_extras,
+)
 from mdmc_sphere.io.maps.hints import frequency_hint, fwhm_hint
 from mdmc_sphere.limits import check_limit
 from mdmc_sphere.threads import slices
@@ -57,15 +65,20 @@ def _open(locate: Locate, request: Request, hdus: Sequence[Hdu], primary: Hdu) -
     if request.ordering is not None:
         raise InputError(f"{path} is a projected image, not a HEALPix map. Remove `ordering`.")
     if len(hdus) > 1:
-        planes, names = [(each, 0) for each in hdus], [each.name for each in hdus]
+        planes, names = [(each, 0) for each in hdus], request.names_of(hdus)
     else:
-        names = _plane_names(hdu, axes)
+        check_limit("planes", math.prod(hdu.shape) // math.prod(shape), source=path)
+        names, label = _plane_names(hdu, axes), label_of(hdu)
+        if names == [""] and request.hdu is None and stokes_letter(label) in ("Q", "U"):
+            names = [label]
         planes = [(hdu, i) for i in range(len(names))]
     chosen = request.choose_columns(names, noun="planes")
     planes = [planes[i] for i in chosen]
     info = MapInfo(
         geometry,
-        request.choose_unit([each.header.get("BUNIT", header.get("BUNIT")) for each, _ in planes]),
+        request.choose_unit(
+            [each.header.get("BUNIT", header.get("BUNIT")) for each, _ in planes], header
+        ),
         columns=tuple(names[i] for i in chosen),
         available=tuple(names),
         dtype=float_type(*(columns_of(each)[0].dtype for each, _ in planes)),

@@ -14,12 +14,24 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.healpix.sphere import nested_to_ring
-from mdmc_sphere.io.fits.hdus import Hdu, find_hdus, listed, plain_name, scan_hdus
+from mdmc_sphere.io.fits.hdus import Hdu, find_hdus, listed, matching, scan_hdus
 from mdmc_sphere.io.fits.pixels import Range, decode, float_type
-from mdmc_sphere.io.maps.description import MapInfo, Request, StoredMap
+from mdmc_sphere.io.machine import memory_bytes
+from mdmc_sphere.io.maps.description import (
+    ANCILLARY,
+    MapInfo,
+    Request,
+    StoredMap,
+    label_of,
+    stokes_letter,
+)
 from mdmc_sphere.io.maps.formats import FORMATS
+from mdmc_sphere.io.maps.healpix import warn_if_misordered
+from mdmc_sphere.io.maps.weighted import unweighted
 from mdmc_sphere.io.npy import load_npy
 from mdmc_sphere.io.opening import PathLike, file_kind
+from mdmc_sphere.limits import check_limit
+from mdmc_sphere.quantities import plain_arguments
 
 OVERRIDES = ("unit", "frame", "ordering", "polcconv", "pixel_arcmin")
 
@@ -29,7 +41,7 @@ _MASK_RINGING = 0.02  # a mask smoothed in harmonic space overshoots 0 and 1 a l
 class MapOptions(TypedDict, total=False):
     """The options of `read_map` that say how to read a file."""
 
-    hdu: int | str | None
+    hdu: int | str | Sequence[int | str] | None
     column: int | str | Sequence[int | str] | None
     ordering: str | None
     frame: str | None
@@ -39,6 +51,7 @@ class MapOptions(TypedDict, total=False):
     periodic: bool | None
 
 
+@plain_arguments()
 def read_map(
     path: PathLike,
     *,
@@ -58,6 +71,7 @@ def read_map(
     allow_constant : bool
         Accept a map that has one value everywhere, which is otherwise taken for a mistake.
     hdu : number (0 is the primary) or name, optional
+        Or a list of them, for Q, U or I, Q, U.
     column : number (from 0) or name, or a list of them, optional
         The column of a table, plane of a cube or row of an array.
     ordering : "RING" or "NESTED", optional
@@ -81,19 +95,22 @@ def read_map(
     """
     stored = _open(_request(path, fields, options))
     info = stored.info
-    values, ranges = _load(stored, info.dtype)
-    for name, (low, high) in zip(info.columns, ranges, strict=True):
+    values, ranges = _load(path, stored, info.dtype)
+    for name, extremes in zip(info.columns, ranges, strict=True):
         which = f"{path}: the map {name!r}" if name else str(path)
-        if math.isnan(low):
-            raise InputError(f"{which} has no valid pixel. Check `map`, `hdu` and `column`.")
-        if low == high and not allow_constant:
-            raise InputError(
-                f"{which} is constant: every valid pixel is {low:g}. "
-                "Check `map`, `hdu` and `column`."
-            )
+        check_range(extremes, which, "`map`, `hdu` and `column`", allow_constant=allow_constant)
     if info.polcconv == "IAU":
         np.negative(values[-1], out=values[-1])
     return Map(values, info.geometry, info.unit)
+
+
+def check_range(extremes: Range, label: str, keys: str, *, allow_constant: bool) -> None:
+    """Refuse a map, by its least and greatest values, that holds nothing."""
+    low, high = extremes
+    if math.isnan(low):
+        raise InputError(f"{label} has no valid pixel. Check {keys}.")
+    if low == high and not allow_constant:
+        raise InputError(f"{label} is constant: every valid pixel is {low:g}. Check {keys}.")
 
 
 def inspect_map(path: PathLike, *, fields: str = "T", **options: Unpack[MapOptions]) -> MapInfo:
@@ -104,7 +121,7 @@ def inspect_map(path: PathLike, *, fields: str = "T", **options: Unpack[MapOptio
 def read_mask(path: PathLike, **options: Unpack[MapOptions]) -> Map:
     """Read a mask as float32 weights from 0 to 1, where 1 keeps. Missing pixels are 0."""
     stored = _open(Request(Path(path), "mask", **options))
-    values, [(low, high)] = _load(stored, "float32")
+    values, [(low, high)] = _load(path, stored, "float32")
     if not high > 0:
         raise InputError(
             f"{path} is an empty mask: it keeps no pixel. A mask is 1 where the sky is kept; "
@@ -132,39 +149,70 @@ def _request(path: PathLike, fields: str, options: MapOptions) -> Request:
     return Request(Path(path), fields, **options)
 
 
-def _load(stored: StoredMap, dtype: str) -> tuple[Floats, list[Range]]:
-    info = stored.info
-    values = np.empty((len(info.columns), *info.geometry.shape), dtype)
+def _load(path: PathLike, stored: StoredMap, dtype: str) -> tuple[Floats, list[Range]]:
+    info, is_nested = stored.info, stored.info.ordering == "NESTED"
+    shape = len(info.columns), *info.geometry.shape
+    # A partial or compressed file can be tiny, and its map vast.
+    needed = math.prod(shape) * np.dtype(dtype).itemsize * (1 + is_nested)
+    if needed > memory_bytes():
+        raise InputError(
+            f"{path} would take {needed / 1e9:.3g} GB of memory, and this machine has "
+            f"{memory_bytes() / 1e9:.3g} GB. Give it on coarser pixels."
+        )
+    values = np.empty(shape, dtype)
     ranges = stored.fill(values)
-    return (nested_to_ring(values) if info.ordering == "NESTED" else values), ranges
+    values = nested_to_ring(values) if is_nested else values
+    warn_if_misordered(Map(values, info.geometry), path, info.ordering)
+    return values, ranges
 
 
 def _open(request: Request) -> StoredMap:
     kind = file_kind(request.path)
-    if kind == "FITS":
-        return _open_fits(request)
     if kind == "npy":
         return _open_npy(request)
-    kind = "neither FITS nor .npy" if kind == "text" else kind
-    raise InputError(f"{request.path} is {kind}. Set `map` to a FITS or .npy file.")
+    if kind != "FITS":
+        kind = "neither FITS nor .npy" if kind == "text" else kind
+        raise InputError(f"{request.path} is {kind}. Set `map` to a FITS or .npy file.")
+    hdus = scan_hdus(request.path)
+    stored = _open_fits(request, hdus)
+    header = hdus[0].header | hdus[stored.info.hdu or 0].header
+    if header.get("WEIGHTED") is True and not header.get("ISWEIGHT") and request.fields != "mask":
+        return unweighted(request, stored, lambda each: _open_fits(each, hdus))
+    return stored
 
 
-def _open_fits(request: Request) -> StoredMap:
-    path = request.path
-    hdus = scan_hdus(path)
-    named = hdus if request.hdu is None else find_hdus(path, hdus, request.hdu, key="hdu")
+def _open_fits(request: Request, hdus: list[Hdu]) -> StoredMap:
+    path, given = request.path, request.hdu
+    wanted = [given] if isinstance(given, int | str | np.integer) else given or []
+    named = [hdu for which in wanted for hdu in find_hdus(path, hdus, which, key="hdu")] or hdus
     maps = [hdu for hdu in named if any(form.holds(hdu) for form in FORMATS)]
     if not maps:
-        where = "" if request.hdu is None else f" where `hdu` = {request.hdu!r} points"
+        where = "" if given is None else f" where `hdu` = {given!r} points"
         held = "; ".join(_contents(hdu) for hdu in hdus[:8])
         raise InputError(f"{path} holds no map{where}: {held}. Check `map` and `hdu`.")
-    images = [hdu for hdu in maps if hdu.kind == "IMAGE" and len(hdu.shape) > 1]
-    chosen = [hdu for hdu in images if plain_name(hdu.name) in ("I", "Q", "U")]
-    if len(chosen) < 2 or len({hdu.shape for hdu in chosen}) > 1 or request.fields == "mask":
-        # A table that merely has a map's length gives way to one that says it is a map.
-        declared = [hdu for hdu in maps if hdu in images or "ORDERING" in hdu.header]
-        chosen = [request.choose_hdu(declared or maps)]
+    # A table that merely has a map's length gives way to one that says it is a map.
+    declared = [hdu for hdu in maps if hdu.kind == "IMAGE" and len(hdu.shape) > 1]
+    declared = [hdu for hdu in maps if hdu in declared or "ORDERING" in hdu.header] or maps
+    if len(wanted) > 1:
+        chosen = maps
+        if not (len(wanted) == len(set(maps)) <= 3 and len({hdu.shape for hdu in maps}) == 1):
+            raise InputError(f"{path}: `hdu` = {given!r} must be Q, U or I, Q, U, of one shape.")
+    else:
+        chosen = _stokes_hdus(request, declared) or [request.choose_hdu(declared)]
     return next(form for form in FORMATS if form.holds(chosen[0])).open(request, chosen, hdus[0])
+
+
+def _stokes_hdus(request: Request, hdus: list[Hdu]) -> list[Hdu]:
+    """The HDUs of a file that gives each Stokes parameter or weight one of its own, if it does."""
+    chosen = [hdu for hdu in hdus if label_of(hdu)]
+    letters = {stokes_letter(label_of(hdu)) for hdu in chosen}
+    if letters <= {"I"} or request.fields == "mask" or len({hdu.shape for hdu in chosen}) > 1:
+        return []
+    others = [hdu for hdu in hdus if hdu not in chosen and hdu.shape == chosen[0].shape]
+    others = [hdu for hdu in others if not matching([hdu.name], f"{ANCILLARY}|V")]
+    if "I" not in letters and len(others) == 1:
+        chosen = [*others, *chosen]
+    return chosen if len(chosen) > 1 else []
 
 
 def _contents(hdu: Hdu) -> str:
@@ -190,12 +238,13 @@ def _open_npy(request: Request) -> StoredMap:
             "(rows, columns) or (maps, rows, columns), with `pixel_arcmin` set."
         )
     is_stack = array.ndim > len(geometry.shape)
+    check_limit("planes", len(array) if is_stack else 1, source=request.path)
     names = [""] * (len(array) if is_stack else 1)
     chosen = request.choose_columns(names, noun="unnamed maps")
     nside = getattr(geometry, "nside", None)
     info = MapInfo(
         geometry,
-        request.choose_unit([]),
+        request.choose_unit([], {}),
         columns=tuple(str(i) if is_stack else "" for i in chosen),
         available=tuple(map(str, range(len(names)))) if is_stack else ("",),
         dtype=float_type(array.dtype) if array.itemsize <= 8 else "float64",

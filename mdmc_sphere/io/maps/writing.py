@@ -16,6 +16,7 @@ from mdmc_sphere.io.atomic import atomic_path
 from mdmc_sphere.io.fits.cards import Header
 from mdmc_sphere.io.fits.hdus import EMPTY_PRIMARY, table_cards, write_hdu
 from mdmc_sphere.io.fits.pixels import CHUNK_BYTES
+from mdmc_sphere.io.maps.arrays import as_map
 from mdmc_sphere.io.maps.description import with_extras
 from mdmc_sphere.io.maps.formats import format_of
 from mdmc_sphere.io.opening import PathLike
@@ -29,7 +30,7 @@ def write_map(path: PathLike, sky: Map, *, header: Header | None = None) -> None
     path : path
         It appears whole or not at all, and replaces any file there.
     sky : Map
-        Written in its own precision.
+        Or a HEALPix array, or an enmap. Written in its own precision.
     header : mapping, optional
         Further cards, each a value or (value, comment); "HISTORY" and "COMMENT" take a list of
         lines. Any text will do: see `header_text`. Cards that describe the data are not replaced.
@@ -45,8 +46,14 @@ def write_map(path: PathLike, sky: Map, *, header: Header | None = None) -> None
     >>> sky.geometry, sky.unit
     (Sphere(nside=2, frame='G'), 'uK_CMB')
     """
+    sky = sky if isinstance(sky, Map) else as_map(sky, "`sky`")
     with atomic_path(_checked(path)) as temporary, temporary.open("wb") as file:
         format_of(sky.geometry).write(file, sky, header or {})
+
+
+def beam_cards(fwhm_arcmin: float) -> dict[str, Any]:
+    """A beam's width. HEALPix takes FWHM to be in degrees, whatever its comment says."""
+    return {"FWHM": (fwhm_arcmin / 60, "[deg] beam"), "FWHMAMIN": (fwhm_arcmin, "[arcmin] beam")}
 
 
 def write_alm(

@@ -15,6 +15,7 @@ from mdmc_sphere.instrument.bandpass import Bandpass, Convention
 from mdmc_sphere.io.fits.hdus import Hdu
 from mdmc_sphere.io.opening import PathLike
 from mdmc_sphere.io.tables.reading import Table, named_for_frequency, read_table
+from mdmc_sphere.quantities import plain_arguments
 
 _LIGHT_M_GHZ = 0.299792458
 _GHZ = {"hz": 1e-9, "khz": 1e-6, "mhz": 1e-3, "ghz": 1.0, "thz": 1e3, "1/cm": 100 * _LIGHT_M_GHZ}
@@ -26,6 +27,7 @@ _ERROR = r"(.*_)?(ERR|UNC|SIGMA|STD|FLAG).*"
 _CHOICES = "GHz, Hz, MHz, THz, 1/cm, um or mm"
 
 
+@plain_arguments()
 def read_bandpass(
     path: PathLike,
     *,

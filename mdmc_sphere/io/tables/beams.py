@@ -14,6 +14,7 @@ from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.io.fits.hdus import Hdu, plain_name
 from mdmc_sphere.io.opening import PathLike
 from mdmc_sphere.io.tables.reading import Table, named_for_frequency, on_every_multipole, read_table
+from mdmc_sphere.quantities import plain_arguments
 
 _FIELD_NAMES = {
     "T": r"(B_?L_?|BEAM_)?(T|TT|TEMPERATURE)|INT_BEAM",
@@ -25,6 +26,7 @@ _SQUARED = r"W_?(L|ELL)|(B|BEAM)_?(L|ELL)?_?(2|SQ|SQUARED)(_L|_ELL)?|TT_2_TT"
 _ANGLE = r"(.*_)?(R|RADIUS|RADIAL|THETA|ANGLE|OFFSET|DEG|DEGREES?|ARCMIN|ARCSEC|RAD|RADIANS?)(_.*)?"
 
 
+@plain_arguments()
 def read_beam(
     path: PathLike,
     *,

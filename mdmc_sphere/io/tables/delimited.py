@@ -44,8 +44,12 @@ def parse_columns(text: str, *, source: object) -> TextColumns:
     >>> table.names, table.columns[1]
     (['l', 'b'], array([1.  , 0.95]))
     """
+    check_limit("table_rows", text.count("\n"), source=source)
     comments, lines = _split_comments(text.translate(_TYPOGRAPHY))
-    check_limit("table_rows", len(lines), source=source)
+    longest = max(lines.values(), key=len, default="")
+    check_limit(
+        "table_columns", len(re.findall(r"\d[\s,;|\"]", longest[:1_000_000])), source=source
+    )
     delimiter = _delimiter([line for line in lines.values() if _STARTS_AS_NUMBER.match(line)])
     cells = {number: _split(line, delimiter) for number, line in lines.items()}
     rows = _data_rows(cells, lines, source)

@@ -122,7 +122,7 @@ def read_table(
         raise InputError(f"{path} is not a FITS file. Remove `{prefix}_hdu`.")
     if kind == "npy":
         return _from_array(path, prefix, load_npy(path), {})
-    text = parse_columns(read_text(path), source=path)
+    text = parse_columns(read_text(path, has_names=False), source=path)
     parts = [_UNIT_IN_NAME.fullmatch(name) for name in text.names]
     names = [(m[1] or m[3] or "") if m else n for m, n in zip(parts, text.names, strict=True)]
     units = [(m[2] or m[4] or "").strip() if m else "" for m in parts]
@@ -187,7 +187,9 @@ def _read_hdu(path: Path, prefix: str, hdu: Hdu) -> Table:
     if hdu.header.get("PIXTYPE") == "HEALPIX" and "ORDERING" in hdu.header:
         raise InputError(f"{path}: HDU {hdu} is a HEALPix map. Set `{prefix}` to a table.")
     check_limit("table_rows", hdu.shape[0], source=path)
-    with hdu.data() as data:
+    check_limit("table_bytes", hdu.n_bytes, source=path)
+    with hdu.opened() as unit:
+        data = unit.data
         if hdu.kind == "IMAGE":
             return _from_array(path, prefix, data, hdu.header)
         fields = [np.asarray(data.field(i)) for i in range(len(hdu.column_names))]
@@ -195,6 +197,8 @@ def _read_hdu(path: Path, prefix: str, hdu: Hdu) -> Table:
     size = max((values.size for values in fields if values.dtype.kind in "fiu"), default=0)
     if size < 2:
         raise InputError(f"{path}: HDU {hdu} has no column of numbers. Check `{prefix}_hdu`.")
+    check_limit("table_rows", size, source=path)
+    check_limit("table_bytes", 8 * size * len(fields), source=path)
     columns = [
         values.ravel().astype(np.float64)
         if values.dtype.kind in "fiu" and values.size == size
