@@ -1,30 +1,91 @@
 """Threads: how many to use, and work shared out among them."""
 
+import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import ExitStack, contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+from threadpoolctl import ThreadpoolController, threadpool_limits
+
+from mdmc_sphere.machine import count_cores
 
 CHUNK = 1 << 17  # entries of an array that stay in the cache
+_BUDGET = "OMP_NUM_THREADS"
+_BUDGET_HOLDER = threading.RLock()
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def count_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+Arguments = ParamSpec("Arguments")
 
 
 def count_threads(nthreads: int | None) -> int:
-    """Return `nthreads`; if None or 0, this process's cores, up to OMP_NUM_THREADS if it is set."""
+    """Return `nthreads`; if None or 0, this job's cores, up to OMP_NUM_THREADS if it is set."""
     if nthreads:
         return nthreads
     cores = count_cores()
-    budget = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    budget = os.environ.get(_BUDGET, "").split(",")[0].strip()
     return min(cores, int(budget) or cores) if budget.isdecimal() else cores
+
+
+# ducc0 does not load if that variable is empty or a list, as OpenMP allows, unless it has its own.
+if not os.environ.get(_BUDGET, "1").isdecimal():
+    os.environ.setdefault("DUCC0_NUM_THREADS", str(count_threads(None)))
+
+
+@contextmanager
+def thread_budget(nthreads: int | None, *, blas: int | None = 1) -> Iterator[None]:
+    """Hold ducc0, OpenMP and every step that takes `nthreads=None` to `count_threads(nthreads)`.
+
+    BLAS gets one thread, or with `blas=None` as many as the rest: its matrices are small, and its
+    idle threads spin on busy cores. Budgets belong to the process, so while one thread has set
+    one, another's is not applied.
+    """
+    if not _BUDGET_HOLDER.acquire(blocking=False):
+        yield
+        return
+    with ExitStack() as undo:
+        undo.callback(_BUDGET_HOLDER.release)
+        import ducc0
+        import scipy.linalg  # noqa: F401  (it loads a BLAS of its own)
+
+        usual, nthreads = count_threads(None), count_threads(nthreads)
+        if ducc0.misc.thread_pool_size() < nthreads:  # the pool caps what each call asks for
+            ducc0.misc.resize_thread_pool(nthreads)
+        libraries = ThreadpoolController()
+        undo.callback(_release_later_libraries, libraries, usual)
+        undo.enter_context(libraries.limit(limits={"blas": blas or nthreads, "openmp": nthreads}))
+        # Libraries that load later, as healpy and CAMB do, can be reached only through this.
+        undo.callback(_set_variable, os.environ.get(_BUDGET))
+        _set_variable(str(nthreads))
+        yield
+
+
+def budgeted(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function within the `thread_budget` of its keyword `nthreads`."""
+
+    @functools.wraps(function)
+    def within(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        nthreads: Any = kwargs.get("nthreads")
+        with thread_budget(nthreads):
+            return function(*args, **kwargs)
+
+    return within
+
+
+def _set_variable(value: str | None) -> None:
+    os.environ.pop(_BUDGET, None)
+    os.environ.update({} if value is None else {_BUDGET: value})
+
+
+def _release_later_libraries(earlier: ThreadpoolController, nthreads: int) -> None:
+    known = {library.filepath for library in earlier.lib_controllers}
+    for library in ThreadpoolController().lib_controllers:
+        if library.filepath not in known:
+            library.set_num_threads(nthreads)
 
 
 def in_threads(
@@ -52,10 +113,11 @@ def overlapped(
     step: Callable[[Item], Result], items: Iterable[Item], nthreads: int | None
 ) -> Iterator[Result]:
     """Yield `step` of each item in turn, with two under way: one reads while one transforms."""
-    if count_threads(nthreads) == 1:
+    if (nthreads := count_threads(nthreads)) == 1:
         yield from map(step, items)
         return
-    with ThreadPoolExecutor(2) as pool:
+    # OpenMP keeps a limit for each thread that calls it.
+    with ThreadPoolExecutor(2, initializer=lambda: threadpool_limits(nthreads, "openmp")) as pool:
         started: deque[Future[Result]] = deque()
         for item in items:
             started.append(pool.submit(step, item))

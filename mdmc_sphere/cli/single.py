@@ -92,36 +92,35 @@ def simulate(
 ) -> None:
     """Write simulated maps, their truth and a ready configuration."""
     with terminal.plain_errors(traceback):
-        from mdmc_sphere.io.outputs.folders import refuse_finished
-        from mdmc_sphere.pipeline.simulated.files import CONFIG_NAME, write_simulation
-        from mdmc_sphere.pipeline.simulated.setup import read_setup
+        from mdmc_sphere.pipeline.simulated.files import CONFIG_NAME, staged_simulation, write_files
+        from mdmc_sphere.pipeline.simulated.setup import read_setup, setup_files
         from mdmc_sphere.simulation.simulate import simulate
 
-        refuse_finished(out, overwrite=overwrite, marker=CONFIG_NAME)
         options: dict[str, Any] = read_setup(setup, knee=knee) if setup else {"knee": knee}
-        with terminal.progress() as progress:
+        inputs = setup_files(setup) if setup else []
+        staging = staged_simulation(out, overwrite=overwrite, inputs=inputs)
+        with staging as folder, terminal.progress() as progress:
             progress("sky", 0, 1)
             simulation = simulate(
                 preset, nside=nside, fields=fields, gain_rms=gain_rms, rng=seed, **options
             )
             progress("sky", 1, 1)
-            config = write_simulation(simulation, out, overwrite=overwrite, progress=progress)
-        typer.echo(f"Wrote {out}. Separate it with: mdmc run {shlex.quote(str(config))}")
+            write_files(folder, simulation, progress)
+        typer.echo(f"Wrote {out}. Separate it with: mdmc run {shlex.quote(str(out / CONFIG_NAME))}")
 
 
 def report(
     result: Annotated[Path, typer.Argument(help="The folder of a run.")],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace a report.html that mdmc did not write.")
+    ] = False,
     traceback: Traceback = False,
 ) -> None:
     """Draw report.html again from a saved result."""
     with terminal.plain_errors(traceback):
-        from mdmc_sphere.io.outputs.results import REPORT_FILE, load_result
-        from mdmc_sphere.pipeline.reporting import write_report
+        from mdmc_sphere.pipeline.reporting import update_report
 
-        loaded = load_result(result)
-        page = (result if result.is_dir() else result.parent) / REPORT_FILE
-        write_report(loaded, page)
-        typer.echo(f"Wrote {page}")
+        typer.echo(f"Wrote {update_report(result, overwrite=overwrite)}")
 
 
 def _conclude(result: Result, out: Path, account: str) -> None:

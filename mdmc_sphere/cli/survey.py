@@ -105,12 +105,13 @@ def cross_spectra(
 ) -> None:
     """Cross two splits, for spectra with no noise bias."""
     with terminal.plain_errors(traceback):
+        from mdmc_sphere.io.outputs.folders import check_file
         from mdmc_sphere.io.tables.writing import check_format, write_table
         from mdmc_sphere.survey.cross_spectra import cross_spectra
 
         check_format(out.suffix.lower().removeprefix("."))
-        if out.exists() and not overwrite:
-            raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
+        inputs = [first, second, *([mask] if mask else [])]
+        check_file(out, overwrite=overwrite, inputs=inputs)
         if edges and not all(each.strip().isdecimal() for each in edges.split(",")):
             raise InputError(f"--edges {edges} is not understood. Write it as 2,30,60,100.")
         table = cross_spectra(
@@ -121,6 +122,7 @@ def cross_spectra(
             apodize_deg=apodize_deg,
             nthreads=threads,
         )
+        check_file(out, overwrite=overwrite)  # it may have appeared meanwhile
         write_table(out, table)
         outcomes.conclude_spectra(table, out)
 
@@ -146,14 +148,14 @@ def batch(
 ) -> None:
     """Run many configurations into one table."""
     with terminal.plain_errors(traceback), _resources(workers, scheduler, mpi) as resources:
-        from mdmc_sphere.config.templates import combined_rows
+        from mdmc_sphere.config.templates import Varied
         from mdmc_sphere.survey.batch import batch
 
         with terminal.progress() as progress:
             table = batch(
                 configs,
                 out,
-                values=combined_rows(values, vary or []),
+                values=Varied(values, vary or []) if values or vary else None,
                 report=report,
                 format=format,
                 overwrite=overwrite,

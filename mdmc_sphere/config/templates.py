@@ -7,7 +7,8 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,16 +18,33 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.io.tables.job_lists import read_rows
 from mdmc_sphere.limits import check_limit
 
+
+@dataclass(frozen=True)
+class Varied:
+    """Values as the command line gives them: each row of a table, with every `--vary`."""
+
+    table: Path | None
+    variations: Sequence[str]
+
+
 Values: TypeAlias = (
-    str | os.PathLike[str] | Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
+    str | os.PathLike[str] | Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]] | Varied
 )
 
 _PLACEHOLDER = re.compile(r"\{([A-Za-z_]\w*)(?::([^{}]*))?\}")
 _RANGE = re.compile(r"(\d+)\.\.(\d+)")
 
 
-def value_rows(values: Values) -> list[dict[str, Any]]:
+def table_of(values: Values | None) -> list[Path]:
+    """The file that holds the values, if there is one."""
+    table = values.table if isinstance(values, Varied) else values
+    return [Path(table)] if isinstance(table, str | os.PathLike) else []
+
+
+def value_rows(values: Values, names: Collection[str] = ()) -> list[dict[str, Any]]:
     """A row for each job: from a table's file, from every combination of lists, or as given.
+
+    `names` are those of the placeholders.
 
     Examples
     --------
@@ -34,7 +52,9 @@ def value_rows(values: Values) -> list[dict[str, Any]]:
     [{'seed': 0, 'dim': 1}, {'seed': 1, 'dim': 1}]
     """
     if isinstance(values, str | os.PathLike):
-        return read_rows(Path(values))
+        return read_rows(Path(values), names)
+    if isinstance(values, Varied):
+        return combined_rows(values.table, values.variations, names)
     if isinstance(values, Mapping):
         lists = [_as_list(each) for each in values.values()]
         check_limit("table_rows", math.prod(map(len, lists)), source="values")
@@ -42,15 +62,18 @@ def value_rows(values: Values) -> list[dict[str, Any]]:
     return [{name: _plain(value) for name, value in dict(row).items()} for row in values]
 
 
-def combined_rows(table: Path | None, variations: Sequence[str]) -> list[dict[str, Any]] | None:
-    """Each row of a table's file with every combination of the variations; None with neither."""
-    if table is None and not variations:
-        return None
+def combined_rows(
+    table: Path | None, variations: Sequence[str], wanted: Collection[str] = ()
+) -> list[dict[str, Any]]:
+    """Each row of a table's file with every combination of the variations."""
     lists = [parse_variation(text) for text in variations]
-    rows = [{}] if table is None else read_rows(table)
+    rows = [{}] if table is None else read_rows(table, wanted)
     names = [name for name, _ in lists] + [name for row in rows[:1] for name in row]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"The values of {twice[0]!r} are given twice. Give them in one place.")
+    check_limit(
+        "table_rows", len(rows) * math.prod(len(each) for _, each in lists), source="values"
+    )
     varied = value_rows(dict(lists))
     return [_joined(row, others) for row in rows for others in varied]
 
@@ -113,6 +136,10 @@ def typed(value: Any) -> Any:
     """Text that TOML reads as a number, true, false or a list, as that; all else as it is."""
     if not isinstance(value, str):
         return value
+    if value.lower() in ("true", "false"):  # spreadsheets save TRUE
+        return value.lower() == "true"
+    if re.fullmatch(r"[-+]?(\d+\.|\.\d+)", value, re.ASCII):
+        return float(value)
     try:
         found = tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
@@ -120,8 +147,21 @@ def typed(value: Any) -> Any:
     return found if isinstance(found, int | float | list) and "_" not in value else value
 
 
+def as_label(value: Any) -> Any:
+    """A value for the table of jobs: a number only if that shows it as it was typed.
+
+    Examples
+    --------
+    >>> as_label("1.1"), as_label("1.10"), as_label("0x10")
+    (1.1, '1.10', '0x10')
+    """
+    found = typed(value)
+    is_exact = not isinstance(found, int) or abs(found) <= 2**53  # a column may be of floats
+    return found if is_exact and str(found).lower() == str(value).lower() else str(value)
+
+
 def _joined(row: dict[str, Any], others: dict[str, Any]) -> dict[str, Any]:
-    if "job" in row:  # a row's name must stay its own among its variations
+    if row.get("job") not in (None, ""):  # a row's name must stay its own among its variations
         suffix = "".join(f"_{key}-{value}" for key, value in others.items())
         row = row | {"job": f"{row['job']}{suffix}"}
     return row | others

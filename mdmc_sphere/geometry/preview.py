@@ -27,6 +27,26 @@ def preview(sky: Map, *, width: int = 600) -> Floats:
     return _block_mean(image, math.ceil(max(image.shape[-2:]) / width))
 
 
+def pack_preview(image: Floats, geometry: Geometry) -> Floats | dict[str, Floats]:
+    """The pixels that an image shows, if they are fewer than its own and give it back exactly."""
+    n_pixels = math.prod(geometry.shape)
+    if n_pixels >= math.prod(image.shape[-2:]):
+        return image
+    shown = preview(Map(np.arange(float(n_pixels)).reshape(geometry.shape), geometry))
+    if shown.shape != image.shape[-2:]:
+        return image
+    inside = np.isfinite(shown)
+    values = np.zeros((*image.shape[:-2], n_pixels), image.dtype)
+    values[..., shown[inside].astype(int)] = image[..., inside]
+    packed = {"pixels": values.reshape(*image.shape[:-2], *geometry.shape)}
+    return packed if np.array_equal(unpack_preview(packed, geometry), image, True) else image
+
+
+def unpack_preview(stored: Floats | dict[str, Floats], geometry: Geometry) -> Floats:
+    """Undo `pack_preview`."""
+    return preview(Map(stored["pixels"], geometry)) if isinstance(stored, dict) else stored
+
+
 def describe_geometry(geometry: Geometry) -> str:
     """Return a few words that name the pixels and their frame."""
     frame = f", {_FRAMES.get(geometry.frame, geometry.frame)}" if geometry.frame else ""

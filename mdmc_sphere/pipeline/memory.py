@@ -10,8 +10,8 @@ from tempfile import TemporaryDirectory
 
 from mdmc_sphere.config.schema import Config
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.io.machine import memory_bytes
 from mdmc_sphere.io.outputs.cache import Cache
+from mdmc_sphere.machine import memory_bytes
 from mdmc_sphere.pipeline.sources import Source
 
 CACHE_FOLDER = ".mdmc-cache"

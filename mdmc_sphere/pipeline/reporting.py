@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 
 from mdmc_sphere.errors import InputError, warn
+from mdmc_sphere.io.outputs.folders import check_file, staged_addition
+from mdmc_sphere.io.outputs.results import REPORT_FILE, has_report, load_result
 from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.result import Result
@@ -13,6 +15,8 @@ from mdmc_sphere.result import Result
 
 def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     """Write a result's report: one HTML file that needs no other, and no network.
+
+    As with `write_map`, a file at `path` is replaced.
 
     Warns
     -----
@@ -41,6 +45,17 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
             f"The report is incomplete. {text} The result is whole; `mdmc report` tries again."
         )
         warn("report_incomplete", message)
+
+
+def update_report(folder: Path, *, overwrite: bool = False) -> Path:
+    """Draw the report of a run's folder again, as a part of that run's output."""
+    result = load_result(folder)
+    folder = folder if folder.is_dir() else folder.parent
+    overwrite = overwrite or has_report(folder)
+    check_file(folder / REPORT_FILE, overwrite=overwrite)
+    with staged_addition(folder, "run", overwrite=overwrite) as staging:
+        write_report(result, staging / REPORT_FILE)
+    return folder / REPORT_FILE
 
 
 def describe_scores(result: Result) -> str:

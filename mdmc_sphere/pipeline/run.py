@@ -5,17 +5,17 @@ from __future__ import annotations
 import os
 from contextlib import nullcontext
 from pathlib import Path
-
-from threadpoolctl import threadpool_limits
+from typing import Any
 
 from mdmc_sphere.config.loading import ConfigSource, LoadedConfig, load_config
 from mdmc_sphere.errors import issue_warnings
 from mdmc_sphere.io.names import safe_name
-from mdmc_sphere.io.outputs.folders import SUMMARY, check_replaceable, staged_folder
-from mdmc_sphere.io.outputs.results import REPORT_FILE, RESULT_FILE, write_result
+from mdmc_sphere.io.outputs.folders import SUMMARY, staged_folder
+from mdmc_sphere.io.outputs.results import REPORT_FILE, RESULT_FILE, TRUSTED_FILE, write_result
 from mdmc_sphere.pipeline.progress import Progress, Stages
 from mdmc_sphere.pipeline.solving import plan_run, solve
 from mdmc_sphere.result import Result
+from mdmc_sphere.threads import thread_budget
 
 
 def run(
@@ -75,15 +75,18 @@ def run_quietly(
     nthreads: int | None = None,
     progress: Progress | None = None,
     use_cache: bool = True,
+    source: str | None = None,
 ) -> Result:
-    """As `run`, but the warnings are only recorded. `use_cache` is for the default cache alone."""
+    """As `run`, but the warnings are only recorded.
+
+    `use_cache` is for the default cache alone, and `source` is that of `staged_folder`.
+    """
     plan, stages = plan_run(loaded), Stages(progress)
     nthreads = nthreads or loaded.config.run.threads
-    inputs = loaded.input_files
-    staging = staged_folder(out, overwrite=overwrite, inputs=inputs) if out else nullcontext()
-    with staging as folder, _thread_limits(nthreads):
-        if out is not None:
-            check_replaceable(out, _expected_files(loaded), overwrite=overwrite, inputs=inputs)
+    rule: dict[str, Any] = {"overwrite": overwrite, "inputs": loaded.input_files, "source": source}
+    rule["expected"] = _expected_files(loaded) + [REPORT_FILE] * report
+    staging = staged_folder(out, "run", **rule) if out else nullcontext()
+    with staging as folder, thread_budget(nthreads):
         result = solve(plan, stages, nthreads=nthreads, use_cache=use_cache)
         if folder is not None:
             with stages.step("files"):
@@ -96,16 +99,9 @@ def run_quietly(
     return result
 
 
-def _thread_limits(nthreads: int | None) -> threadpool_limits:
-    """One thread for BLAS: its matrices are small, and its idle threads spin on busy cores."""
-    import scipy.linalg  # noqa: F401  (only the libraries already loaded can be limited)
-
-    return threadpool_limits({"blas": 1, "openmp": nthreads})
-
-
 def _expected_files(loaded: LoadedConfig) -> list[str]:
     """Most of what the run will write, so that a clash is found before the work, not after."""
     wanted = loaded.config.maps.components
     names = [table.name for table in loaded.config.component] if wanted is None else wanted
     maps = [f"{folder}/{safe_name(name)}.fits" for name in names for folder in ("maps", "alms")]
-    return [SUMMARY, RESULT_FILE, *maps]
+    return [SUMMARY, RESULT_FILE, *maps, *([TRUSTED_FILE] if loaded.config.mask else [])]

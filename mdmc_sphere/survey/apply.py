@@ -12,24 +12,29 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from mdmc_sphere._version import __version__
 from mdmc_sphere.errors import InputError, Notice, issue_warnings, recorded_warnings
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.io.maps.reading import MapOptions
 from mdmc_sphere.io.outputs.applied import Applied, write_applied
 from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.io.outputs.folders import staged_folder
+from mdmc_sphere.io.outputs.format1 import RELEASE, format_1_data
+from mdmc_sphere.io.outputs.manifest import JOB, SUMMARY
 from mdmc_sphere.io.outputs.results import RESULT_FILE, load_result
 from mdmc_sphere.pipeline.maps import separate_sources
 from mdmc_sphere.pipeline.progress import Progress
+from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.transforms import Harmonics
 from mdmc_sphere.result import Result
 from mdmc_sphere.separation.filter import Filter
-from mdmc_sphere.survey.jobs import DONE, Job, Row, Work, run_jobs
-from mdmc_sphere.survey.map_sets import MapSets, find_sets
+from mdmc_sphere.survey.job_names import Job, Row, Work
+from mdmc_sphere.survey.jobs import DONE, run_jobs
+from mdmc_sphere.survey.map_sets import MapSets, find_sets, listing_file
 from mdmc_sphere.survey.other_maps import MapSet, MapSource, conformed_sources, one_for_each
 from mdmc_sphere.survey.workers import Resources
+from mdmc_sphere.threads import thread_budget
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -122,7 +127,9 @@ def apply_many(
     request = _Request(components, as_fitted, _read_options(options))
     origin = _opened(result)
     _chosen_filters(origin, components)
-    identity = _identity(origin)
+    identity = digest(*_essence(origin))
+    older = digest(digest(*format_1_data(_essence(origin))), request)
+    settings = f"{__version__} {digest(identity, request)}", f"{RELEASE} {older}"
     is_saved = not isinstance(result, Result)
     shared = _folder(result) if is_saved else replace(origin, maps={}, alms={}, trusted=None)
 
@@ -130,13 +137,17 @@ def apply_many(
         if absent := [str(path) for path in paths if not path.is_file()]:
             raise InputError(f"There is no file {', '.join(absent)}. Add it, or drop this set.")
         function = partial(_apply_as_job, shared, identity, paths, request)
-        return Work(digest(identity, request), tuple(paths), function)
+        return Work("apply", settings, tuple(paths), function)
 
-    found = find_sets(sets, origin.channels)
-    jobs = [Job(name, partial(work, paths)) for name, paths in found]
-    return run_jobs(
-        jobs, Path(out), resources, format=format, overwrite=overwrite, progress=progress
-    )
+    # A run that is done again in its folder is an edit to the same jobs.
+    kept = [_folder(result) / RESULT_FILE] if is_saved else []
+    values = digest(request, None if is_saved else identity)
+    listing, jobs = listing_file(sets), []
+    for place, (name, paths) in enumerate(find_sets(sets, origin.channels)):
+        spare = f"{listing[0].stem}_{name}" if listing and name == str(place) else None  # unnamed
+        jobs.append(Job(name, spare, [*kept, *paths], values, partial(work, paths)))
+    keys: dict[str, Any] = {"format": format, "overwrite": overwrite, "progress": progress}
+    return run_jobs(jobs, Path(out), resources, inputs=listing, **keys)
 
 
 @dataclass(frozen=True)
@@ -153,18 +164,21 @@ def _apply(
     out: Path | None,
     overwrite: bool,
     nthreads: int | None,
-    kept: Sequence[Path] = (),
+    kept: Sequence[Path],
+    source: str | None = None,
 ) -> Applied:
     filters = _chosen_filters(origin, request.components)
     harmonics = Harmonics(origin.pixel_window, replace(origin.transform, nthreads=nthreads))
     inputs = [*kept, *(Path(each) for each in maps if not isinstance(each, Map))]
-    staging = staged_folder(out, overwrite=overwrite, inputs=inputs) if out else nullcontext()
-    with staging as folder, threadpool_limits(nthreads):
+    rule: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs, "source": source}
+    staging = staged_folder(out, "apply", expected=[SUMMARY], **rule) if out else nullcontext()
+    digests: dict[str, str] = {}
+    with staging as folder, thread_budget(nthreads):
         with recorded_warnings() as doubts:
             sources = conformed_sources(origin, maps, request.options, as_fitted=request.as_fitted)
             separation = separate_sources(
                 filters,
-                sources,
+                [_noting_digest(source, digests) for source in sources],
                 harmonics,
                 beam=origin.beam,
                 mask=origin.weights,
@@ -179,11 +193,22 @@ def _apply(
             bands=origin.bands,
             transform=origin.transform,
             warnings=tuple(doubts),
+            digests=digests,
         )
         if folder is not None:
             labels = {each.channel.name: Path(each.label).name for each in sources}
             write_applied(folder, applied, origin, inputs=labels)
     return applied
+
+
+def _noting_digest(source: Source, digests: dict[str, str]) -> Source:
+    def read() -> Map:
+        sky = source.read()
+        if sky.values.any():  # a map of zeros has no noise to share
+            digests[source.channel.name] = digest(sky.values)
+        return sky
+
+    return replace(source, read=read)
 
 
 def _apply_as_job(
@@ -192,10 +217,12 @@ def _apply_as_job(
     paths: list[Path],
     request: _Request,
     out: Path,
+    overwrite: bool,
     nthreads: int,
 ) -> Row:
     origin = shared if isinstance(shared, Result) else _opened_once(shared, identity)
-    applied = _apply(origin, [*paths], request, out, True, nthreads)
+    kept = [] if isinstance(shared, Result) else [shared / RESULT_FILE]
+    applied = _apply(origin, [*paths], request, out, overwrite, nthreads, kept, JOB)
     row: Row = {"status": DONE, "message": " ".join(applied.warnings)}
     region = True if applied.trusted is None else applied.trusted.values > 0
     for name, sky in applied.maps.items():
@@ -226,11 +253,11 @@ def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in sorted(options.items()) if value is not None}
 
 
-def _identity(origin: Result) -> str:
-    """A digest of all in a result that decides what it does to a map."""
+def _essence(origin: Result) -> tuple:
+    """All in a result that decides what it does to a map."""
     method = origin.beam, origin.pixel_window, origin.transform, origin.bands
     sky = origin.geometry, origin.weights and origin.weights.values
-    return digest(origin.filters, origin.channels, origin.read_options, origin.headers, method, sky)
+    return origin.filters, origin.channels, origin.read_options, origin.headers, method, sky
 
 
 def _opened(result: ResultSource) -> Result:
@@ -240,7 +267,7 @@ def _opened(result: ResultSource) -> Result:
 @lru_cache(maxsize=1)
 def _opened_once(folder: Path, identity: str) -> Result:
     origin = _opened(folder)
-    if _identity(origin) != identity:
+    if digest(*_essence(origin)) != identity:
         raise InputError(f"{folder} has changed since these jobs began. Run them again.")
     return origin
 

@@ -13,17 +13,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdmc_sphere._version import __version__
 from mdmc_sphere.config.loading import ConfigSource, LoadedConfig, load_config, parse_toml
-from mdmc_sphere.config.templates import Values, fill, placeholders, typed, value_rows
+from mdmc_sphere.config.templates import Values, as_label, fill, placeholders, table_of, value_rows
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.printing import first_entry
 from mdmc_sphere.io.outputs.cache import digest
+from mdmc_sphere.io.outputs.format1 import RELEASE, format_1_keys
+from mdmc_sphere.io.outputs.manifest import JOB
+from mdmc_sphere.io.outputs.results import REPORT_FILE, has_report
 from mdmc_sphere.io.text import read_text
 from mdmc_sphere.pipeline.progress import Progress
 from mdmc_sphere.pipeline.run import run_quietly
 from mdmc_sphere.spectra.bands import Bands
-from mdmc_sphere.survey.jobs import COLUMNS, DONE, NOT_CONVERGED, Job, Row, Work, run_jobs
+from mdmc_sphere.survey.job_names import Job, Row, Work
+from mdmc_sphere.survey.jobs import COLUMNS, DONE, NOT_CONVERGED, run_jobs
 from mdmc_sphere.survey.workers import Resources
 
 if TYPE_CHECKING:
@@ -45,8 +50,9 @@ def batch(
 ) -> Table:
     """Run many configurations, or one over many values: what `mdmc batch` does.
 
-    A job that fails is recorded, not raised. Calling again does only the jobs that are missing,
-    or whose configuration or input files have changed.
+    A job that fails is recorded, not raised. Calling again does only the jobs that are missing
+    or damaged, or whose configuration or input files have changed. Another configuration file,
+    or another dictionary, is another job.
 
     Parameters
     ----------
@@ -77,7 +83,8 @@ def batch(
     Returns
     -------
     astropy.table.Table
-        A row for each job. Its `status` is "done", "not converged", "bad input" or "failed".
+        A row for each of these jobs, whose `status` is "done", "not converged", "bad input" or
+        "failed". The file also lists the other jobs of the folder.
 
     Examples
     --------
@@ -89,16 +96,20 @@ def batch(
     """
     resources = Resources(executor, workers, nthreads)
     sources = [configs] if isinstance(configs, str | os.PathLike | Mapping) else list(configs)
-    named = zip(_config_names(sources), sources, strict=True)
-    if values is None:
-        jobs = [Job(name, partial(_work, source, report)) for name, source in named]
-    else:
-        rows, jobs = value_rows(values), []
-        for name, source in named:
-            jobs += _filled_jobs(source, rows, f"{name}_" if len(sources) > 1 else "", report)
-    return run_jobs(
-        jobs, Path(out), resources, format=format, overwrite=overwrite, progress=progress
-    )
+    templates = [] if values is None else [_template(source) for source in sources]
+    rows = None if values is None else value_rows(values, placeholders(templates))
+    jobs: list[Job] = []
+    for k, (name, source) in enumerate(zip(_config_names(sources), sources, strict=True)):
+        if rows is not None:
+            jobs += _filled_jobs(source, templates[k], rows, report, name, len(sources) == 1)
+        elif isinstance(source, Mapping):
+            jobs.append(Job(name, name, [], _text_digest(source), partial(_work, source, report)))
+        else:
+            path = Path(source).absolute()
+            spare = f"{path.parent.name}_{path.stem}"
+            jobs.append(Job(name, spare, [path], digest(), partial(_work, source, report)))
+    options: dict[str, Any] = {"format": format, "overwrite": overwrite, "progress": progress}
+    return run_jobs(jobs, Path(out), resources, inputs=table_of(values), **options)
 
 
 def _config_names(sources: Sequence[ConfigSource]) -> list[str]:
@@ -108,42 +119,60 @@ def _config_names(sources: Sequence[ConfigSource]) -> list[str]:
         for place, source in enumerate(sources)
         if not isinstance(source, Mapping)
     }
-    shared = set.intersection(*map(set, paths.values())) if paths else set()
-    return [
-        "_".join([part for part in paths[place] if part not in shared] or paths[place][-1:])
-        if place in paths
-        else str(place)
-        for place in range(len(sources))
-    ]
+
+    def shared(order: int) -> set[int]:
+        """The places, counted from one end, at which all have the same part."""
+        columns = zip(*(parts[::order] for parts in paths.values()), strict=False)
+        return {k for k, column in enumerate(columns) if len(set(column)) == 1}
+
+    early, late = shared(1), shared(-1)
+    names = [str(place) for place in range(len(sources))]
+    for place, parts in paths.items():
+        own = [p for k, p in enumerate(parts) if k not in early and len(parts) - 1 - k not in late]
+        names[place] = "_".join(own or parts[-1:])
+    return names
+
+
+def _template(source: ConfigSource) -> Mapping[str, Any]:
+    return source if isinstance(source, Mapping) else parse_toml(read_text(source), Path(source))
 
 
 def _filled_jobs(
-    source: ConfigSource, rows: Sequence[Row], prefix: str, report: bool
+    source: ConfigSource,
+    template: Mapping[str, Any],
+    rows: Sequence[Row],
+    report: bool,
+    name: str,
+    is_alone: bool,
 ) -> Iterator[Job]:
-    if isinstance(source, Mapping):
-        template, folder, label = source, None, "The configuration"
-    else:
-        path = Path(source)
-        template, folder, label = parse_toml(read_text(path), path), path.parent, str(path)
+    path = None if isinstance(source, Mapping) else Path(source)
+    label = str(path or "The configuration")
     used = placeholders(template)
     seen: dict[str, Row] = {}
     for row in rows:
         _check_row(row, used, label)
         filled = fill(template, row)
-        name = prefix + _row_name(row, used)
         if (twin := seen.setdefault(repr(filled), row)) is not row:
             raise InputError(
                 f"{label} is the same for the values {twin} and {row}. Remove one, or put "
                 'a placeholder where they differ, as in map = "sim_{seed}.fits".'
             )
-        labels = {key: typed(value) for key, value in row.items() if key != "job"}
-        yield Job(name, partial(_work, filled, report, folder), labels)
+        given = "" if row.get("job") is None else str(row["job"])
+        own = given or "_".join(f"{key}-{value}" for key, value in row.items() if key in used)
+        full = f"{name}_{own}"
+        yield Job(
+            own if is_alone else full,
+            None if given else full,
+            [path.absolute()] if path else [],
+            _text_digest({key: row[key] for key in used} if path else filled),
+            partial(_work, filled, report, path and path.parent),
+            {key: as_label(value) for key, value in row.items() if key != "job"},
+        )
 
 
-def _row_name(row: Row, used: set[str]) -> str:
-    if "job" in row:
-        return str(row["job"])
-    return "_".join(f"{key}-{value}" for key, value in row.items() if key in used)
+def _text_digest(values: Mapping[str, Any]) -> str:
+    """The same for the number 3 given in Python as for the text 3 on a command line."""
+    return digest(sorted((key, str(value)) for key, value in values.items()))
 
 
 def _check_row(row: Row, used: set[str], label: str) -> None:
@@ -162,8 +191,11 @@ def _check_row(row: Row, used: set[str], label: str) -> None:
 
 def _work(source: ConfigSource, report: bool, folder: Path | None = None) -> Work:
     loaded = load_config(source, folder=folder)
-    keys = loaded.config.model_dump(exclude={"run": {"threads", "cache", "cache_gb", "memory_gb"}})
-    files, inputs = {str(path) for path in loaded.config.input_files}, []
+    resources = {"run": {"threads", "cache", "cache_gb", "memory_gb"}}
+    keys = loaded.config.model_dump(exclude=resources)
+    given = loaded.config.model_dump(exclude=resources, exclude_unset=True)
+    files = {str(path) for path in loaded.config.input_files}
+    inputs: list[Path] = []
 
     def without_paths(value: Any) -> Any:
         """Files count by their bytes, so that a batch can be moved with its inputs."""
@@ -177,15 +209,25 @@ def _work(source: ConfigSource, report: bool, folder: Path | None = None) -> Wor
         return str(value) if isinstance(value, Path) else value
 
     if keys["truth"] is not None:
-        keys["truth"] = keys["truth"].name
-    settings = digest(without_paths(keys), report)
+        keys["truth"] = given["truth"] = keys["truth"].name
+    older = without_paths(format_1_keys(given))
+    read = tuple(inputs)
+    settings = [f"{__version__} {digest(without_paths(keys))}"]
+    settings += [f"{RELEASE} {digest(older, had_report)}" for had_report in (False, True)]
     loaded = replace(loaded, path=loaded.path and loaded.path.absolute())
-    return Work(settings, tuple(inputs), partial(_run, loaded, report))
+    needs = (REPORT_FILE,) if report else ()
+    return Work("run", tuple(settings), read, partial(_run, loaded, report), needs)
 
 
-def _run(loaded: LoadedConfig, report: bool, out: Path, nthreads: int) -> Row:
+def _run(loaded: LoadedConfig, report: bool, out: Path, overwrite: bool, nthreads: int) -> Row:
     result = run_quietly(
-        loaded, out, report=report, overwrite=True, nthreads=nthreads, use_cache=False
+        loaded,
+        out,
+        report=report or has_report(out),
+        overwrite=overwrite,
+        nthreads=nthreads,
+        use_cache=False,
+        source=JOB,
     )
     status = DONE if result.converged else NOT_CONVERGED
     row: Row = {"status": status, "message": " ".join(result.warnings)}

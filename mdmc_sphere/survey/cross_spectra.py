@@ -27,6 +27,7 @@ from mdmc_sphere.spectra.defaults import analysis_lmax
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.measure import Spectrometer
 from mdmc_sphere.spectra.multipole_ranges import usable
+from mdmc_sphere.threads import budgeted
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -38,6 +39,7 @@ _MEANING = (
 )
 
 
+@budgeted
 def cross_spectra(
     first: Split | str | os.PathLike[str],
     second: Split | str | os.PathLike[str],
@@ -78,6 +80,14 @@ def cross_spectra(
     if not names:
         held = " and ".join(str(list(split.maps)) for split in splits)
         raise InputError(f"The two hold maps of {held}. Give results that share a component.")
+    meaning = _MEANING
+    if shared := _shared_data(splits, names[0]):
+        text = (
+            f"The two were made from {shared}, so their noise is not independent and the spectra "
+            "keep its bias. Apply the filter to two splits of the data, and cross those."
+        )
+        warn("splits_share_noise", text, severity="wrong")
+        meaning += f" {text}"
     geometries = [split.maps[names[0]].geometry for split in splits]
     finest = common_geometry(geometries, ["the first", "the second"])
     weights = make_weights(
@@ -94,7 +104,7 @@ def cross_spectra(
         for field, spectra in meter.measure(name).items()
         for row in _rows(name, field, spectra, splits)
     ]
-    return make_table(rows, meta={"weighting": splits[0].bands.weighting, "meaning": _MEANING})
+    return make_table(rows, meta={"weighting": splits[0].bands.weighting, "meaning": meaning})
 
 
 class _Meter:
@@ -143,6 +153,20 @@ def _opened(split: Split | str | os.PathLike[str]) -> Split:
     if not isinstance(split, Result | Applied):
         raise InputError("A split is what `apply` or `run` returned, or the folder that it wrote.")
     return split
+
+
+def _shared_data(splits: Sequence[Split], name: str) -> str:
+    """In words, the input maps that both have. A copy of a file or a folder counts too."""
+    one, other = (
+        {key: each["digest"] for key, each in split.provenance["inputs"].items()}
+        if isinstance(split, Result)
+        else split.digests
+        for split in splits
+    )
+    if shared := [channel for channel, each in one.items() if each in other.values()]:
+        return f"the same map{'s' * (len(shared) > 1)} of {', '.join(sorted(shared))}"
+    first, second = (split.maps[name].values for split in splits)
+    return "the same maps" if first.any() and np.array_equal(first, second) else ""
 
 
 def _bands(splits: Sequence[Split], edges: Sequence[int] | None, masked: bool) -> Bands:

@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from mdmc_sphere._version import __version__
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.io.names import safe_name
-from mdmc_sphere.io.outputs.folders import locked
-from mdmc_sphere.io.outputs.records import content_of, read_record, stamp_of, write_record
-from mdmc_sphere.io.tables.writing import (
-    check_format,
-    check_tables_are_ours,
-    make_table,
-    replace_table,
+from mdmc_sphere.io.outputs.folders import Output, claimed, is_intact
+from mdmc_sphere.io.outputs.locks import holder, locked, warn_of_waiting
+from mdmc_sphere.io.outputs.manifest import JOB
+from mdmc_sphere.io.outputs.records import (
+    LEDGER,
+    Entry,
+    Record,
+    contents_of,
+    read_ledger,
+    read_record,
+    stamp_of,
+    write_ledger,
+    write_record,
 )
+from mdmc_sphere.io.tables.writing import FORMATS, check_format, make_table, write_table
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.pipeline.progress import Progress
+from mdmc_sphere.survey.job_names import Job, Row, Work, check_distinct, name_jobs
 from mdmc_sphere.survey.workers import Failure, Resources
 
 if TYPE_CHECKING:
@@ -30,45 +37,11 @@ if TYPE_CHECKING:
 
 DONE, NOT_CONVERGED, BAD_INPUT, FAILED = "done", "not converged", "bad input", "failed"
 PENDING = "pending"
-TABLE_STEM = "jobs"
 COLUMNS = ("job", "status", "folder", "seconds", "message")
-_RECORDS = ".records"
+_TABLES = [f"jobs.{format}" for format in FORMATS]
 # A job holds its maps' modes twice over under a mask, and a few maps besides.
 _MEMORY_PER_INPUT_BYTE = 3
-
-Row = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Work:
-    """What a job does.
-
-    Attributes
-    ----------
-    settings, inputs
-        All that its output depends on: a digest, and files.
-    function
-        Takes a folder and a number of threads, replaces the folder's output, and returns the
-        job's cells in the table. It is pickled.
-    """
-
-    settings: str
-    inputs: tuple[Path, ...]
-    function: Callable[[Path, int], Row]
-
-
-@dataclass(frozen=True)
-class Job:
-    """A name, cells that label it in the table, and a function that checks and gives its work."""
-
-    name: str
-    prepare: Callable[[], Work]
-    labels: Row = field(default_factory=dict)
-
-    @property
-    def folder(self) -> str:
-        """Where its output goes, within the batch's folder."""
-        return f"jobs/{safe_name(self.name)}"
+_SECONDS_BETWEEN_TABLES = 60
 
 
 def run_jobs(
@@ -79,126 +52,162 @@ def run_jobs(
     format: str,
     overwrite: bool,
     progress: Progress | None,
+    inputs: Sequence[Path] = (),
 ) -> Table:
     """Do the jobs that `out` lacks, and write the table before them and after, however they end.
 
-    The table's `meta["reused"]` counts the jobs that were found finished.
+    The file lists all the jobs of the folder. The table returned lists these, and its
+    `meta["reused"]` counts those that were found finished.
     """
     check_format(format)
-    _check_names(jobs)
+    check_distinct(jobs)
     report = progress or (lambda stage, done, total: None)
-    ledger = _Ledger(jobs, out.absolute(), format)
-    with locked(out):
-        check_tables_are_ours(out, TABLE_STEM, sign=out / _RECORDS)
-        (out / _RECORDS).mkdir(exist_ok=True)
-        missing = ledger.find_missing(overwrite)
+    with claimed(out, "batch", source=JOB, overwrite=overwrite, inputs=inputs) as output:
+        ledger = _Ledger(output, format)
+        missing = list(ledger.admit(jobs, overwrite))
         ledger.write()
-        report("jobs", len(ledger.rows), len(jobs))
-        needed = _MEMORY_PER_INPUT_BYTE * ledger.largest_input
+        report("jobs", len(jobs) - len(missing), len(jobs))
+        out = ledger.out
+        if resources.executor is not None:  # what a cluster's worker says does not reach the user
+            for home in filter(holder, (entry.home(out) for entry, _ in missing)):
+                warn_of_waiting(home)
+        largest = max((work.n_bytes for _, work in missing), default=0)
         try:
-            with resources.pool(len(missing), task_bytes=needed) as pool:
-                tasks = (
-                    (job, partial(_do, work, *ledger.places(job), overwrite, pool.nthreads))
-                    for job, work in missing
-                )
+            with resources.pool(len(missing), task_bytes=_MEMORY_PER_INPUT_BYTE * largest) as pool:
+                do = partial(_do, overwrite=overwrite, nthreads=pool.nthreads)
+                tasks = ((e, partial(do, work, out / e.folder, e.home(out))) for e, work in missing)
                 with closing(pool.run(tasks)) as outcomes:
-                    for job, outcome in outcomes:
-                        ledger.enter(job, outcome)
-                        report("jobs", len(ledger.rows), len(jobs))
+                    for n_ended, (entry, outcome) in enumerate(outcomes, 1):
+                        ledger.enter(entry, outcome)
+                        ledger.write(if_due=True)
+                        report("jobs", len(jobs) - len(missing) + n_ended, len(jobs))
         finally:
-            table = ledger.write()
-    return table
+            ledger.write()
+    if ledger.n_older:
+        warn(
+            "earlier_release",
+            f"{ledger.n_older} of the jobs were done by an earlier release, and are kept. Pass "
+            "--overwrite to do them again with what has been corrected since.",
+        )
+    return ledger.table(ledger.asked)
 
 
 class _Ledger:
-    """The rows of the jobs that have ended."""
+    """The jobs of a folder, those that are asked for now, and the rows of those that have ended."""
 
-    def __init__(self, jobs: Sequence[Job], out: Path, format: str) -> None:
-        self._jobs, self._out, self._format = jobs, out, format
-        self._reused = 0
-        self.rows: dict[str, Row] = {}
-        self.largest_input = 0
+    def __init__(self, output: Output, format: str) -> None:
+        self._output, self._format = output, format
+        self.out = output.folder.absolute()
+        self._entries = {each.folder.lower(): each for each in read_ledger(self.out)}
+        self._rows: dict[Entry, Row] = {}
+        self._logs: dict[str, str] = {}
+        self._n_reused, self._written = 0, time.monotonic()
+        self.asked: list[Entry] = []
+        self.n_older = 0
 
-    def places(self, job: Job) -> tuple[Path, Path]:
-        """The folders of a job's output and of its record."""
-        return self._out / job.folder, self._out / _RECORDS / safe_name(job.name)
-
-    def find_missing(self, overwrite: bool) -> list[tuple[Job, Work]]:
-        """Enter the jobs that are surely finished or cannot start, and return the others."""
-        missing = []
-        for job in self._jobs:
-            output, home = self.places(job)
-            try:
-                work = job.prepare()
-                stamp = stamp_of(_settings(work), work.inputs)
-                n_bytes = sum(path.stat().st_size for path in set(work.inputs))
-            except (InputError, OSError) as error:
-                self.enter(job, Failure(str(error), is_bad_input=True))
+    def admit(self, jobs: Sequence[Job], overwrite: bool) -> Iterator[tuple[Entry, Work]]:
+        """Enter the jobs that are surely finished or cannot start, and yield the others."""
+        works = [_prepared(job) for job in jobs]
+        earlier = list(self._entries.values())
+        named = name_jobs(jobs, works, earlier, self.out, overwrite=overwrite)
+        self._output.check([LEDGER, *_TABLES, *(_log(entry) for entry, _ in named)])
+        self.asked = [entry for entry, _ in named]
+        for (entry, refusal), work in zip(named, works, strict=True):
+            if refusal:  # the row in the file stays that of the job that has this name
+                self._rows[entry] = {"status": BAD_INPUT, "message": refusal}
                 continue
-            record = None if overwrite else read_record(home, output)
-            if record is not None and record.stamp == stamp:
-                self.enter(job, (record.row, True))
+            self._entries[entry.folder.lower()] = entry
+            record = None if overwrite else read_record(entry.home(self.out))
+            if isinstance(work, Failure):
+                self.enter(entry, work)
+            elif record and _is_current(record, work, self.out / entry.folder):
+                self.enter(entry, (record, True))
             else:
-                missing.append((job, work))
-                self.largest_input = max(self.largest_input, n_bytes)
-        return missing
+                yield entry, work
+        for entry in set(earlier).intersection(self._entries.values()):
+            self._keep(entry)
 
-    def enter(self, job: Job, outcome: tuple[Row, bool] | Failure) -> None:
+    def _keep(self, entry: Entry) -> None:
+        """Give a job that is not asked for now the row that is still true of it."""
+        record, folder = read_record(entry.home(self.out)), self.out / entry.folder
+        if entry.files and not any(entry.found(self.out)) and not folder.exists():
+            del self._entries[entry.folder.lower()]  # a path that was mistyped
+        elif entry.failure:
+            self._rows[entry] = entry.failure
+        elif record and record.describes(folder) and is_intact(folder):
+            self._rows[entry] = record.row | {"folder": entry.folder}
+
+    def enter(self, entry: Entry, outcome: tuple[Record, bool] | Failure) -> None:
         """Note how a job ended, and keep the traceback of a failure."""
-        log = self._out / "errors" / f"{safe_name(job.name)}.txt"
+        self._output.discard([_log(entry)])
         if isinstance(outcome, Failure):
             status = BAD_INPUT if outcome.is_bad_input else FAILED
-            self.rows[job.name] = {"status": status, "message": " ".join(outcome.message.split())}
+            entry.failure = {"status": status, "message": " ".join(outcome.message.split())}
+            self._rows[entry] = entry.failure
+            if not outcome.is_bad_input:
+                self._logs[_log(entry)] = outcome.details
         else:
-            self.rows[job.name] = outcome[0] | {"folder": job.folder}
-            self._reused += outcome[1]
-        with suppress(OSError):  # the disk may be full
-            log.unlink(missing_ok=True)
-            if isinstance(outcome, Failure) and not outcome.is_bad_input:
-                write_text(log, outcome.details)
+            record, is_reused = outcome
+            self._rows[entry] = record.row | {"folder": entry.folder}
+            self._n_reused += is_reused
+            self.n_older += record.is_format_1
 
-    def write(self) -> Table:
+    def write(self, *, if_due: bool = False) -> None:
         """Write the table as it stands."""
+        if if_due and time.monotonic() < self._written + _SECONDS_BETWEEN_TABLES:
+            return
+        entries = list(self._entries.values())
+        self._output.discard(_TABLES)
+        with self._output.staged() as folder:
+            write_ledger(folder, entries)
+            write_table(folder / f"jobs.{self._format}", self.table(entries))
+            for name, text in self._logs.items():
+                write_text(folder / name, text)
+        self._logs, self._written = {}, time.monotonic()
+
+    def table(self, entries: Sequence[Entry]) -> Table:
+        """A row for each of these jobs."""
         blank = {"status": PENDING, "folder": "", "seconds": float("nan"), "message": ""}
-        rows = [
-            {"job": job.name} | job.labels | blank | self.rows.get(job.name, {})
-            for job in self._jobs
-        ]
-        leading = ["job", "status", *self._jobs[0].labels]
-        table = make_table(rows, leading=leading, meta={"reused": self._reused})
+        rows = [{"job": e.name} | e.labels | blank | self._rows.get(e, {}) for e in entries]
+        leading = ["job", "status", *(label for entry in entries for label in entry.labels)]
+        table = make_table(rows, leading=leading, meta={"reused": self._n_reused})
         order = [name for name in table.colnames if name not in COLUMNS[2:]]
-        table = table[[*order, *COLUMNS[2:]]]
-        replace_table(self._out, TABLE_STEM, self._format, table)
-        return table
+        return table[[*order, *COLUMNS[2:]]]
 
 
-def _do(work: Work, output: Path, home: Path, overwrite: bool, nthreads: int) -> tuple[Row, bool]:
-    """Return a job's row, and whether its output was there already."""
+def _prepared(job: Job) -> Work | Failure:
+    try:
+        return job.prepare()
+    except (InputError, OSError) as error:
+        return Failure(str(error), is_bad_input=True)
+
+
+def _log(entry: Entry) -> str:
+    return f"errors/{safe_name(entry.name)}.txt"
+
+
+def _is_current(record: Record, work: Work, output: Path) -> bool:
+    """Whether a job is finished, as far as can be told without reading its maps."""
+    is_same = record.stamp == stamp_of(work.settings[0], work.inputs)
+    return is_same and record.describes(output) and is_intact(output, work.needs, quick=True)
+
+
+def _do(
+    work: Work, output: Path, home: Path, *, overwrite: bool, nthreads: int
+) -> tuple[Record, bool]:
+    """Return a job's record, and whether its output was there already."""
     # A cluster's worker may still be at this job for a run that has been interrupted.
     with locked(home, wait=True):
         start = time.perf_counter()
         # Taken before the work, so that an input which changes meanwhile outdates it.
-        stamp = stamp_of(_settings(work), work.inputs)
-        content = content_of(_settings(work), work.inputs)
-        record = None if overwrite else read_record(home, output)
-        if record is not None and record.content == content:
-            row, is_reused = record.row, True
-        else:
-            row, is_reused = work.function(output, nthreads), False
-            row["seconds"] = round(time.perf_counter() - start, 3)
-        write_record(home, output, content=content, stamp=stamp, row=row)
-    return row, is_reused
-
-
-def _settings(work: Work) -> str:
-    return f"{__version__} {work.settings}"
-
-
-def _check_names(jobs: Sequence[Job]) -> None:
-    if not jobs:
-        raise InputError("There are no jobs. Give at least one.")
-    seen: set[str] = set()
-    for job in jobs:
-        if job.folder.lower() in seen:  # some file systems ignore case
-            raise InputError(f"Two jobs are named {job.name!r}. Remove or rename one.")
-        seen.add(job.folder.lower())
+        stamp = stamp_of(work.settings[0], work.inputs)
+        contents = contents_of(work.settings, work.inputs)
+        record = None if overwrite else read_record(home)
+        if record and record.content in contents and record.describes(output):
+            with claimed(output, work.command, source=JOB) as kept:
+                kept.intact()  # notes the files' present times, to spare the next reading
+            if is_intact(output, work.needs):
+                return write_record(home, replace(record, content=contents[0], stamp=stamp)), True
+        row = work.function(output, overwrite, nthreads)
+        row["seconds"] = round(time.perf_counter() - start, 3)
+        return write_record(home, Record.of(output, contents[0], stamp, row)), False

@@ -12,7 +12,7 @@ from typing import TypeAlias
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.io.tables.job_lists import read_word_lines
+from mdmc_sphere.io.tables.job_lists import has_columns, read_rows, read_word_lines
 from mdmc_sphere.survey.other_maps import MapSet, one_for_each
 
 MapSets: TypeAlias = (
@@ -22,12 +22,17 @@ MapSets: TypeAlias = (
 SET = "{set}"
 
 
+def listing_file(sets: MapSets) -> list[Path]:
+    """The file that lists the sets, if there is one."""
+    return [Path(sets)] if isinstance(sets, str | os.PathLike) and SET not in str(sets) else []
+
+
 def find_sets(sets: MapSets, channels: Sequence[Channel]) -> list[tuple[str, list[Path]]]:
     """Each set's name, and the absolute path of each channel's file, which need not exist."""
     if isinstance(sets, Mapping):
-        return [(str(name), _paths(maps, channels, Path())) for name, maps in sets.items()]
-    if isinstance(sets, str | os.PathLike) and SET not in os.fspath(sets):
-        return list(_listed(Path(sets), channels))
+        return [(str(key), _paths(maps, channels, Path())) for key, maps in sets.items()]
+    if listing := listing_file(sets):
+        return list(_listed(listing[0], channels))
     patterns = [str(path) for path in _paths(sets, channels, Path())]
     names = {name for pattern in patterns if SET in pattern for name in _matches(pattern)}
     if not names:
@@ -42,12 +47,24 @@ def find_sets(sets: MapSets, channels: Sequence[Channel]) -> list[tuple[str, lis
 
 
 def _listed(path: Path, channels: Sequence[Channel]) -> Iterator[tuple[str, list[Path]]]:
-    for place, (number, words) in enumerate(read_word_lines(path)):
-        name = words.pop(0).removesuffix(":") if words[0].endswith(":") else str(place)
+    for place, (where, name, maps) in enumerate(_entries(path, [c.name for c in channels])):
         try:
-            yield name, _paths(words, channels, path.parent)
+            paths = _paths(maps, channels, path.parent)
         except InputError as error:
-            raise InputError(f"{path}, line {number}: {error}") from error
+            raise InputError(f"{path}, {where}: {error}") from error
+        yield name or str(place), paths
+
+
+def _entries(path: Path, names: list[str]) -> Iterator[tuple[str, str | None, list[str]]]:
+    """Where in the file each set is, its name and its maps: of a table, or of plain lines."""
+    if not has_columns(path, names):
+        for number, name, words in read_word_lines(path, n_words=len(names)):
+            yield f"line {number}", name, words
+        return
+    for number, row in enumerate(read_rows(path, [*names, "set"]), 1):
+        label = row.get("job", row.get("set"))
+        maps = [str(row[name]) for name in names if row.get(name)]
+        yield f"row {number}", None if label is None else str(label), maps
 
 
 def _paths(maps: MapSet, channels: Sequence[Channel], folder: Path) -> list[Path]:

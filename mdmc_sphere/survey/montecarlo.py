@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import pickle
 import tomllib
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing, nullcontext
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,10 +19,11 @@ from mdmc_sphere._version import __version__
 from mdmc_sphere.errors import InputError, Notice, issue_warnings, recorded_warnings
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.io.outputs.cache import digest
-from mdmc_sphere.io.outputs.draws import TABLE_STEM, open_study, write_draws
-from mdmc_sphere.io.outputs.folders import locked
+from mdmc_sphere.io.outputs.draws import open_study, write_draws
+from mdmc_sphere.io.outputs.folders import Output, claimed
+from mdmc_sphere.io.outputs.format1 import RELEASE, format_1_data
 from mdmc_sphere.io.outputs.results import load_result
-from mdmc_sphere.io.tables.writing import check_format, make_table, remove_tables, replace_table
+from mdmc_sphere.io.tables.writing import FORMATS, check_format, make_table, write_table
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.pipeline.progress import Progress
 from mdmc_sphere.result import Result
@@ -30,11 +31,13 @@ from mdmc_sphere.simulation.presets import PRESETS
 from mdmc_sphere.simulation.studies.experiments import FittedExperiment
 from mdmc_sphere.simulation.studies.statistics import summarise
 from mdmc_sphere.simulation.studies.study import Draw, Study, fit_study, preset_study
-from mdmc_sphere.survey.workers import Failure, Resources, thread_budget
+from mdmc_sphere.survey.workers import Failure, Resources
+from mdmc_sphere.threads import thread_budget
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
+_TABLES = [f"montecarlo.{format}" for format in FORMATS]
 _MOST_DRAWS_IN_A_TASK = 50
 _TASKS_PER_WORKER = 8
 _BYTES_IN_FLIGHT = 5e8  # each task carries the study, templates and all
@@ -99,14 +102,13 @@ def montecarlo(
     with thread_budget(1):
         study, ingredients = _study(source, model, seed, options)
     report("study", 1, 1)
-    folder = None if out is None else Path(out)
-    identity = digest(__version__, ingredients) if folder else ""
-    with locked(folder) if folder else nullcontext():
-        found = open_study(folder, identity, overwrite=overwrite) if folder else {}
+    identity = "" if out is None else digest(__version__, ingredients)
+    with _claimed(out, identity, ingredients, overwrite) as output:
+        found = open_study(output) if output else {}
         found = {index: draw for index, draw in found.items() if index < draws}
         missing = [index for index in range(draws) if index not in found]
-        if folder and missing:
-            remove_tables(folder, TABLE_STEM)
+        if output:
+            output.discard(_TABLES)
         failed: dict[int, str] = {}
         doubts: dict[Notice, None] = {}
         report("draws", len(found), draws)
@@ -116,17 +118,33 @@ def montecarlo(
                     failed |= dict.fromkeys(indices, outcome.message)
                 else:
                     made, lost, texts = outcome
-                    if folder and made:
-                        write_draws(folder, identity, made)
+                    if output and made:
+                        write_draws(output, identity, made)
                     found |= {draw.index: draw for draw in made}
                     failed |= lost
                     doubts |= dict.fromkeys(texts)
                 report("draws", len(found) + len(failed), draws)
         table = _table(study, list(found.values()), failed, reused=draws - len(missing))
-        if folder:
-            replace_table(folder, TABLE_STEM, format, table)
+        if output:
+            with output.staged() as folder:
+                write_table(folder / f"montecarlo.{format}", table)
     issue_warnings(list(doubts)[:3])  # the draws repeat them, with other numbers
     return table
+
+
+@contextmanager
+def _claimed(
+    out: str | os.PathLike[str] | None, identity: str, ingredients: tuple, overwrite: bool
+) -> Iterator[Output | None]:
+    if out is None:
+        yield None
+        return
+    older = [digest(RELEASE, format_1_data(ingredients))]
+    with claimed(
+        Path(out), "montecarlo", source=identity, aliases=older, overwrite=overwrite
+    ) as own:
+        own.check(_TABLES)
+        yield own
 
 
 def _study(

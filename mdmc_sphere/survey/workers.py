@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 import traceback
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -13,17 +12,14 @@ from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.io.machine import memory_bytes
+from mdmc_sphere.machine import count_cores, shared_memory_bytes
 from mdmc_sphere.survey.executors import InlineExecutor, LocalProcesses, WorkerDied
-from mdmc_sphere.threads import count_cores
+from mdmc_sphere.threads import thread_budget
 
 K = TypeVar("K")
 _IDLE_WORKER_BYTES = 3e8
 _MOST_PENDING = 1024
-_THREADS_VARIABLE = "OMP_NUM_THREADS"
 # Warnings and thread limits belong to a whole process, so its tasks take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -124,7 +120,7 @@ class Resources:
         # OMP_NUM_THREADS speaks of one process's threads, so it has no say in this.
         cores, workers = count_cores(), self.workers
         if workers is None:
-            affordable = memory_bytes() / (task_bytes + _IDLE_WORKER_BYTES)
+            affordable = shared_memory_bytes() / (task_bytes + _IDLE_WORKER_BYTES)
             workers = max(1, int(min(cores // (self.nthreads or 1), affordable)))
         workers = min(workers, n_tasks)
         nthreads = self.nthreads or max(1, cores // max(workers, 1))
@@ -132,25 +128,8 @@ class Resources:
             yield Pool(executor, max(workers, 1), nthreads)
 
 
-@contextmanager
-def thread_budget(nthreads: int) -> Iterator[None]:
-    """Hold the numerical libraries, and every step that takes `nthreads=None`, to a budget."""
-    import scipy.linalg  # noqa: F401  (only the libraries already loaded can be limited)
-
-    before = os.environ.get(_THREADS_VARIABLE)
-    os.environ[_THREADS_VARIABLE] = str(nthreads)
-    try:
-        with threadpool_limits(nthreads):
-            yield
-    finally:
-        if before is None:
-            del os.environ[_THREADS_VARIABLE]
-        else:
-            os.environ[_THREADS_VARIABLE] = before
-
-
 def _execute(task: Callable[[], Any], nthreads: int) -> Any:
-    with _ONE_AT_A_TIME, thread_budget(nthreads):
+    with _ONE_AT_A_TIME, thread_budget(nthreads, blas=None):
         try:
             return task()
         except Exception as error:

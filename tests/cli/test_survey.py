@@ -20,7 +20,7 @@ from typer.testing import CliRunner
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
-from mdmc_sphere.io.outputs.folders import locked
+from mdmc_sphere.io.outputs.locks import locked
 from mdmc_sphere.survey import batch as batching
 from mdmc_sphere.survey.executors import LocalProcesses
 from mdmc_sphere.survey.workers import Resources
@@ -195,7 +195,7 @@ def test_a_killed_worker_fails_only_its_own_job(survey, tmp_path):
 
 def test_workers_share_out_the_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(12), raising=False)
-    monkeypatch.setattr("mdmc_sphere.survey.workers.memory_bytes", lambda: 16e9)
+    monkeypatch.setattr("mdmc_sphere.survey.workers.shared_memory_bytes", lambda: 16e9)
 
     def budget(resources, n_tasks, task_bytes=0):
         with resources.pool(n_tasks, task_bytes=task_bytes) as pool:

@@ -12,7 +12,7 @@ from astropy.io import fits
 import mdmc_sphere as mdmc
 from mdmc_sphere.io.names import from_header_text
 from mdmc_sphere.io.outputs import results
-from mdmc_sphere.io.outputs.folders import locked
+from mdmc_sphere.io.outputs.locks import locked
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
 

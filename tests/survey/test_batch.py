@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import mdmc_sphere as mdmc
 from mdmc_sphere.config.templates import combined_rows, fill, parse_variation
 from mdmc_sphere.io.outputs import results
-from mdmc_sphere.io.outputs.folders import locked
+from mdmc_sphere.io.outputs.locks import locked
 from mdmc_sphere.io.tables.job_lists import read_rows
 from mdmc_sphere.io.tables.writing import make_table, write_table
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mdmc_sphere._version import __version__
@@ -23,7 +23,7 @@ from mdmc_sphere.spectra.bands import Bands
 APPLIED_VERSION = 2
 APPLIED_FILE = "applied.fits"
 _STORED_CLASSES = (Bands, Beam, Filter, Transform)
-_STORED_FIELDS = ("beam", "pixel_window", "filters", "bands", "transform", "warnings")
+_STORED_FIELDS = ("beam", "pixel_window", "filters", "bands", "transform", "warnings", "digests")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,12 +36,15 @@ class Applied(Separation):
         Those of the run.
     warnings
         What was assumed of the maps.
+    digests
+        Of each channel's values, which tell whether two splits share a map.
     """
 
     filters: dict[str, Filter]
     bands: Bands
     transform: Transform
     warnings: tuple[Notice, ...]
+    digests: dict[str, str] = field(default_factory=dict)
 
 
 def write_applied(

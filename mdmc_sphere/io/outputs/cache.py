@@ -101,7 +101,7 @@ def _touched(path: Path) -> Path:
 @functools.cache
 def _software() -> str:
     """The code that computes the entries: an edit outdates them, as a new release does."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     libraries = [version(name) for name in ("ducc0", "healpy", "numpy", "scipy")]
     return digest(libraries, [path.read_bytes() for path in sources])
 

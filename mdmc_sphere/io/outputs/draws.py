@@ -10,41 +10,30 @@ from pathlib import Path
 import numpy as np
 
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.io.outputs.folders import Output
 from mdmc_sphere.io.outputs.tree import read_tree, write_tree
-from mdmc_sphere.io.tables.writing import check_tables_are_ours
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.simulation.studies.study import Draw
 
 DRAWS_VERSION = 1
-TABLE_STEM = "montecarlo"
 _FOLDER = "draws"
 _STUDY_FILE = "study.json"
 
 
-def open_study(folder: Path, identity: str, *, overwrite: bool) -> dict[int, Draw]:
-    """The draws that `folder` holds of the study `identity`, by index. Hold its lock first.
-
-    A damaged file is removed, so that its draws are made again.
-    """
-    check_tables_are_ours(folder, TABLE_STEM, sign=folder / _STUDY_FILE)
-    files = sorted((folder / _FOLDER).glob("draws-*.fits"))
-    if files and not overwrite and _stored_identity(folder) != identity:
-        raise InputError(
-            f"{folder} holds a study of another sky, model, seed or release. "
-            "Choose another --out, or pass --overwrite."
-        )
-    draws = {}
-    for path in files:
-        found = [] if overwrite else _read(path, identity)
+def open_study(output: Output) -> dict[int, Draw]:
+    """The draws that a study's folder holds, by index. Those of a damaged file are made again."""
+    output.check([_STUDY_FILE])
+    draws: dict[int, Draw] = {}
+    intact = output.intact()
+    for name in sorted(name for name in output.names if name.startswith(f"{_FOLDER}/")):
+        found = _read(output.folder / name) if name in intact else []
         draws.update({draw.index: draw for draw in found})
         if not found:
-            path.unlink()
-    content = {"format_version": DRAWS_VERSION, "identity": identity}
-    write_text(folder / _STUDY_FILE, json.dumps(content) + "\n")
+            output.discard([name])
     return draws
 
 
-def write_draws(folder: Path, identity: str, draws: Sequence[Draw]) -> None:
+def write_draws(output: Output, identity: str, draws: Sequence[Draw]) -> None:
     """Store draws in one file, with each quantity stacked into one array."""
     values = {}
     for key in dict.fromkeys(key for draw in draws for key in draw.values):
@@ -59,25 +48,19 @@ def write_draws(folder: Path, identity: str, draws: Sequence[Draw]) -> None:
         "values": values,
     }
     name = f"draws-{draws[0].index:06d}-{draws[-1].index:06d}.fits"
-    write_tree(folder / _FOLDER / name, tree, format_version=DRAWS_VERSION)
+    with output.staged() as folder:
+        write_tree(folder / _FOLDER / name, tree, format_version=DRAWS_VERSION)
+        content = {"format_version": DRAWS_VERSION, "identity": identity}
+        write_text(folder / _STUDY_FILE, json.dumps(content) + "\n")
 
 
-def _read(path: Path, identity: str) -> list[Draw]:
+def _read(path: Path) -> list[Draw]:
     try:
         tree = read_tree(path, classes=[Draw], format_version=DRAWS_VERSION)
     except InputError:
-        return []
-    if tree["identity"] != identity:
         return []
     values = [(key, dict(zip(*stored, strict=True))) for key, stored in tree["values"].items()]
     return [
         replace(draw, values={values[k][0]: values[k][1][draw.index] for k in order})
         for draw, order in zip(tree["draws"], tree["order"], strict=True)
     ]
-
-
-def _stored_identity(folder: Path) -> str | None:
-    try:
-        return json.loads((folder / _STUDY_FILE).read_bytes())["identity"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None

@@ -15,6 +15,7 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.pixels import GEOMETRIES
+from mdmc_sphere.geometry.preview import pack_preview, unpack_preview
 from mdmc_sphere.inference.dimension import Candidate, DimensionChoice
 from mdmc_sphere.instrument.bandpass import Bandpass
 from mdmc_sphere.instrument.beam import Beam
@@ -63,6 +64,7 @@ def write_result(folder: Path, result: Result, *, destination: Path | None = Non
         name: {"unit": sky.unit, "fields": sky.fields, **files[name]}
         for name, sky in result.maps.items()
     }
+    tree["previews"] = {k: pack_preview(v, result.geometry) for k, v in result.previews.items()}
     tree["masks"] = {key: file for key, file in _MASK_FILES.items() if getattr(result, key)}
     write_tree(folder / RESULT_FILE, tree, format_version=RESULT_VERSION)
     write_json(folder / SUMMARY, summarise_result(result, files))
@@ -112,6 +114,7 @@ def load_result(folder: str | os.PathLike[str], *, maps: bool = True) -> Result:
     classes = (*_STORED_CLASSES, *GEOMETRIES, *NOISE_MODELS.values())
     tree = read_tree(folder / RESULT_FILE, classes=classes, format_version=RESULT_VERSION)
     geometry, stored, masks = tree["geometry"], tree.pop("maps"), tree.pop("masks")
+    tree["previews"] = {k: unpack_preview(v, geometry) for k, v in tree["previews"].items()}
     tree |= {"maps": {}, "alms": {}, **dict.fromkeys(_MASK_FILES)}
     tree |= {key: _read(folder / file, geometry, "T", None) for key, file in masks.items()}
     for name, entry in stored.items() if maps else ():
@@ -121,6 +124,15 @@ def load_result(folder: str | os.PathLike[str], *, maps: bool = True) -> Result:
             tree["alms"][name] = _read_alm(folder / entry["alm"])
     tree["truth"] = tree["truth"] and Path(os.path.abspath(folder / tree["truth"]))
     return Result(**tree)
+
+
+def has_report(folder: Path) -> bool:
+    """Whether the folder's report.html is a page of this package's, by its title."""
+    try:
+        with (folder / REPORT_FILE).open("rb") as file:
+            return b"mdmc_sphere</title>" in file.read(4096)
+    except OSError:
+        return False
 
 
 def _read(path: Path, geometry: Geometry, fields: str, unit: str | None) -> Map:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -66,26 +67,13 @@ def write_table(path: Path, table: Table) -> None:
         else:
             text = io.StringIO()
             stored.write(text, format="ascii.ecsv")
-            temporary.write_text(text.getvalue(), encoding="utf-8")
+            temporary.write_text(_with_no_false_comment(text.getvalue()), encoding="utf-8")
 
 
-def check_tables_are_ours(folder: Path, stem: str, *, sign: Path) -> None:
-    """Refuse to replace a table unless `sign`, which only this package writes, is there too."""
-    for path in (folder / f"{stem}.{format}" for format in FORMATS):
-        if path.exists() and not sign.exists():
-            raise InputError(f"{path} would be replaced. Move it, or choose another --out.")
-
-
-def remove_tables(folder: Path, stem: str, *, keep: str = "") -> None:
-    """Remove a table that has gone stale, in every format but `keep`."""
-    for format in set(FORMATS) - {keep}:
-        (folder / f"{stem}.{format}").unlink(missing_ok=True)
-
-
-def replace_table(folder: Path, stem: str, format: str, table: Table) -> None:
-    """Write `stem.format`, and remove the same table in another format, which is now stale."""
-    write_table(folder / f"{stem}.{format}", table)
-    remove_tables(folder, stem, keep=format)
+def _with_no_false_comment(ecsv: str) -> str:
+    """Quote a first cell that begins with #, which astropy leaves bare and then reads past."""
+    header, schema, body = ecsv.partition("\n# schema: astropy-2.0\n")
+    return header + schema + re.sub(r"(?m)^#[^ \n]*", r'"\g<0>"', body)
 
 
 def _column(values: list[Any]) -> np.ndarray:

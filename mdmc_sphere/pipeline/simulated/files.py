@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -50,17 +52,30 @@ def write_simulation(
     ...     write_simulation(simulate("planck", nside=16, rng=1), folder).name
     'config.toml'
     """
-    stages, truth = Stages(progress), simulation.truth
-    with staged_folder(Path(out), overwrite=overwrite, marker=CONFIG_NAME) as folder:
-        steps = stages.each("channels", simulation.channels, len(simulation.channels))
-        channels = [_write_channel(folder, simulation, channel) for channel in steps]
-        if simulation.mask is not None:
-            write_map(folder / "mask.fits", simulation.mask, header={})
-        write_truth(folder / "truth", truth)
-        for name in stages.each("truth", truth.modes, len(truth.modes)):
-            _write_true_map(folder / "truth" / "maps", simulation, name)
-        write_text(folder / CONFIG_NAME, _configuration(simulation, channels))
+    with staged_simulation(Path(out), overwrite=overwrite) as folder:
+        write_files(folder, simulation, progress)
     return Path(out) / CONFIG_NAME
+
+
+def staged_simulation(
+    out: Path, *, overwrite: bool, inputs: Iterable[Path] = ()
+) -> AbstractContextManager[Path]:
+    """The `staged_folder` of a simulation, which may be opened before the sky is made."""
+    rule: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs}
+    return staged_folder(out, "simulate", expected=[CONFIG_NAME], marker=CONFIG_NAME, **rule)
+
+
+def write_files(folder: Path, simulation: Simulation, progress: Progress | None) -> None:
+    """Write a simulation into an empty folder."""
+    stages, truth = Stages(progress), simulation.truth
+    steps = stages.each("channels", simulation.channels, len(simulation.channels))
+    channels = [_write_channel(folder, simulation, channel) for channel in steps]
+    if simulation.mask is not None:
+        write_map(folder / "mask.fits", simulation.mask, header={})
+    write_truth(folder / "truth", truth)
+    for name in stages.each("truth", truth.modes, len(truth.modes)):
+        _write_true_map(folder / "truth" / "maps", simulation, name)
+    write_text(folder / CONFIG_NAME, _configuration(simulation, channels))
 
 
 def _write_channel(folder: Path, simulation: Simulation, channel: Channel) -> dict[str, Any]:

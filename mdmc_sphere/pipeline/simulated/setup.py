@@ -19,8 +19,7 @@ from mdmc_sphere.simulation.sky.templates import Template
 
 def read_setup(path: Path, *, knee: float = 0.0) -> dict[str, Any]:
     """The keyword arguments of `simulate`. `knee` is for the channels that give none."""
-    raw = parse_toml(read_text(path), path)
-    setup = validate(Setup, raw, folder=path.parent, source=str(path))
+    setup = _checked(path)
     problems: list[str] = []
     options: dict[str, Any] = {"knee": knee, "templates": {}}
     if tables := setup.channel:
@@ -41,6 +40,17 @@ def read_setup(path: Path, *, knee: float = 0.0) -> dict[str, Any]:
             options["templates"][table.name] = _template(table)
     raise_together(problems, source=path)
     return options
+
+
+def setup_files(path: Path) -> list[Path]:
+    """The file itself and those that it names, which no output may replace."""
+    setup = _checked(path)
+    tables = [*setup.channel, *setup.template]
+    return [path, *(value for table in tables for _, value in table if isinstance(value, Path))]
+
+
+def _checked(path: Path) -> Setup:
+    return validate(Setup, parse_toml(read_text(path), path), folder=path.parent, source=str(path))
 
 
 def _template(table: TemplateTable) -> Template:

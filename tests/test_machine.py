@@ -1,6 +1,6 @@
 import pytest
 
-from mdmc_sphere.io import machine
+from mdmc_sphere import machine
 
 
 @pytest.mark.parametrize(
