@@ -16,7 +16,6 @@ from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.healpix.sphere import nested_to_ring
 from mdmc_sphere.io.fits.hdus import Hdu, find_hdus, listed, matching, scan_hdus
 from mdmc_sphere.io.fits.pixels import Range, decode, float_type
-from mdmc_sphere.io.machine import memory_bytes
 from mdmc_sphere.io.maps.description import (
     ANCILLARY,
     MapInfo,
@@ -31,6 +30,7 @@ from mdmc_sphere.io.maps.weighted import unweighted
 from mdmc_sphere.io.npy import load_npy
 from mdmc_sphere.io.opening import PathLike, file_kind
 from mdmc_sphere.limits import check_limit
+from mdmc_sphere.machine import memory_bytes
 from mdmc_sphere.quantities import plain_arguments
 
 OVERRIDES = ("unit", "frame", "ordering", "polcconv", "pixel_arcmin")
