@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.geometry.base import Map, Modes
+from mdmc_sphere.geometry.base import Geometry, Map, Modes
 from mdmc_sphere.geometry.harmonics import combine
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.simulation.sky.fields import Canvas, Profile, scaled, stream
 from mdmc_sphere.simulation.sky.templates import Source
@@ -70,8 +71,9 @@ class Instrument:
 
 def relative_rms(hits: Map) -> Floats:
     """Each pixel's noise, scaled so that weighting by `hits` measures 1; NaN where unobserved."""
-    values = hits.values
-    weighted_mean = np.sum(values * values, dtype=float) / np.sum(values, dtype=float)
+    areas = pixels_of(hits.geometry).areas
+    values = hits.values / (areas / areas.max()).astype(np.float32)  # per unit of area
+    weighted_mean = np.sum(hits.values * values, dtype=float) / np.sum(hits.values, dtype=float)
     return np.sqrt(np.float32(weighted_mean) / np.where(values > 0, values, np.nan))
 
 
@@ -85,6 +87,7 @@ class ChannelMaps(Mapping[str, Map]):
     gains: Floats
     hits: Map | None
     seed: int
+    geometry: Geometry  # of the maps, which may have other pixels and another frame than `canvas`
 
     def __len__(self) -> int:
         return len(self.instrument.channels)
@@ -108,7 +111,7 @@ class ChannelMaps(Mapping[str, Map]):
     def splits(self, name: str) -> list[Map]:
         """The maps of one channel whose mean is its entry."""
         index = {each: number for number, each in enumerate(self)}[name]
-        canvas, count = self.canvas, self.instrument.splits
+        canvas, count = replace(self.canvas, geometry=self.geometry), self.instrument.splits
         varying = self._varying_modes(index)
         modes = (self._observe(index, field, varying.pop(field, None)) for field in canvas.fields)
         sky = canvas.planes_of(*modes)
@@ -126,7 +129,8 @@ class ChannelMaps(Mapping[str, Map]):
 
     def _noise(self, index: int, labels: tuple[str, ...]) -> Iterator[Floats]:
         """Each plane's noise, at the survey's depth. No beam or pixel window acts on it."""
-        canvas, instrument = self.canvas, self.instrument
+        canvas, instrument = replace(self.canvas, geometry=self.geometry), self.instrument
+        areas = pixels_of(self.geometry).areas
         shares, shape = instrument.shares(index), canvas.geometry.shape
 
         def drift(field: str) -> Modes:
@@ -151,7 +155,7 @@ class ChannelMaps(Mapping[str, Map]):
                 white = stream(self.seed, "white", name, stokes, *labels).standard_normal(
                     shape, "float32"
                 )
-                white *= share * math.sqrt(level / canvas.geometry.pixel_area)
+                white *= (share * np.sqrt(level / areas)).astype(np.float32)
                 noise += white
             yield noise
 
@@ -185,9 +189,12 @@ class ChannelMaps(Mapping[str, Map]):
         ]
         if varying is not None:
             terms.append((varying, lambda ell: response(ell) * canvas.fade(ell)))
+        terms = terms or [(canvas.empty(field), np.zeros_like)]
+        if self.geometry != canvas.geometry:  # one rotation will do
+            terms = [(canvas.sum(*terms), np.ones_like)]
         return combine(
-            terms or [(canvas.empty(field), np.zeros_like)],
-            geometry=canvas.geometry,
+            terms,
+            geometry=self.geometry,
             lmax=canvas.lmax,
             pixel_window=instrument.pixel_window,
         )

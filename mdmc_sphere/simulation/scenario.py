@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.base import Geometry, Map, Modes
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.simulation.observing import ChannelMaps, Instrument
@@ -67,10 +68,13 @@ class Scenario:
         The components that are the same in every draw.
     gains, gain_rms : (D,)
         The mean and the scatter of the gains.
+    geometry : Geometry
+        That of the maps, `hits` and `mask`. The sky itself is drawn on the canvas.
     """
 
     preset: str
     canvas: Canvas
+    geometry: Geometry
     instrument: Instrument
     cmb: dict[str, Floats] | None
     r: float
@@ -89,10 +93,10 @@ class Scenario:
         sources = self._random_sources(seed) | self.templates
         gains = stream(seed, "gains").normal(self.gains, self.gain_rms)
         truth = Truth(
-            geometry=canvas.geometry,
+            geometry=self.geometry,
             pixel_window=instrument.pixel_window,
             channels=tuple(channel.name for channel in instrument.channels),
-            modes={name: source.modes for name, source in sources.items()},
+            modes={name: self._moved(source.modes) for name, source in sources.items()},
             unit={name: source.unit for name, source in sources.items()},
             spectra={name: source.spectra for name, source in sources.items()},
             mixing={name: source.mixing for name, source in sources.items()},
@@ -103,10 +107,14 @@ class Scenario:
             gains=gains,
             r=self.r,
         )
-        maps = ChannelMaps(instrument, canvas, sources, gains, self.hits, seed)
+        maps = ChannelMaps(instrument, canvas, sources, gains, self.hits, seed, self.geometry)
         return Simulation(
             self.preset, instrument.channels, maps, truth, self.mask, self.settings, self.hits
         )
+
+    def _moved(self, modes: dict[str, Modes]) -> dict[str, Modes]:
+        adopt = pixels_of(self.geometry).adopt
+        return {key: replace(adopt(each), geometry=self.geometry) for key, each in modes.items()}
 
     def _random_sources(self, seed: int) -> dict[str, Source]:
         canvas, channels = self.canvas, self.instrument.channels

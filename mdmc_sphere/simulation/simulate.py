@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.masks import kept_on
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel, channel_index
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.limits import check_limit
@@ -48,6 +50,7 @@ def simulate(
     preset: str = "planck",
     *,
     nside: int | None = None,
+    geometry: Geometry | None = None,
     fields: str = _FIELDS,
     channels: Sequence[Channel | str] | None = None,
     depth: ArrayLike | None = None,
@@ -72,6 +75,9 @@ def simulate(
         The paper's six channels see the CMB, thermal SZ and dust on a flat patch.
     nside : int, optional
         On the sphere. The default is that of the templates, or else 128 (64 for "litebird").
+    geometry : Car or Sphere, optional
+        Other pixels, in any frame, on which to observe the sky of that `nside`, whose default
+        then suits them. The same `nside` and `rng` give the same sky on all.
     fields : "T", "EB" or "TEB"
         For maps of I, of Q and U, or of all three. Left out, "ground" and "litebird" give "EB".
     channels : sequence of Channel, or of the names of the preset's, optional
@@ -112,6 +118,7 @@ def simulate(
     scenario = prepare(
         preset,
         nside=nside,
+        geometry=geometry,
         fields=fields,
         channels=channels,
         depth=depth,
@@ -133,6 +140,7 @@ def prepare(
     preset: str = "planck",
     *,
     nside: int | None = None,
+    geometry: Geometry | None = None,
     fields: str = _FIELDS,
     r: float = 0.0,
     gains: ArrayLike = 1.0,
@@ -158,8 +166,11 @@ def prepare(
     mean_gains, gain_scatter, calibrator = _gains(instrument, gains, gain_rms)
     if "cmb" in given and given["cmb"] is None:
         calibrator = None
-    geometry = next((each.map.geometry for each in given.values() if each), None)
-    canvas = base.canvas(nside, geometry, fields)
+    own_pixels = next((each.map.geometry for each in given.values() if each), None)
+    if geometry is not None and not (nside or own_pixels) and pixels_of(geometry).spherical:
+        nside = (geometry.lmax + 1) // 3
+    canvas = base.canvas(nside, own_pixels, fields)
+    geometry = _checked(geometry, canvas)
 
     # The user's templates come first, so that a mistake in one is met before the slow work.
     choose = partial(reference_channel, depth=instrument.depth, calibrator=calibrator)
@@ -188,6 +199,7 @@ def prepare(
     return Scenario(
         preset=preset,
         canvas=canvas,
+        geometry=geometry,
         instrument=instrument,
         cmb=base.cmb(canvas.lmax, r) if "cmb" in drawn else None,
         r=float(r),
@@ -195,10 +207,39 @@ def prepare(
         templates=fixed,
         gains=mean_gains,
         gain_rms=gain_scatter,
-        hits=base.hits(canvas),
-        mask=base.mask(canvas, galactic),
+        hits=_hits_on(geometry, base.hits(canvas)),
+        mask=_mask_on(geometry, base.mask(canvas, galactic)),
         settings=base.settings(outline),
     )
+
+
+def _checked(geometry: Geometry | None, canvas: Canvas) -> Geometry:
+    if geometry is None:
+        return canvas.geometry
+    if not (pixels_of(geometry).spherical and pixels_of(canvas.geometry).spherical):
+        raise InputError("`geometry` is for a Car or a Sphere, and the presets on the sphere.")
+    if canvas.lmax > geometry.lmax:
+        raise InputError(
+            f"The sky is drawn to l = {canvas.lmax}, but {geometry} holds multipoles up to "
+            f"{geometry.lmax}. Give finer pixels, or a lower `nside`."
+        )
+    return geometry if geometry.frame else replace(geometry, frame=canvas.geometry.frame)  # type: ignore[type-var]
+
+
+def _hits_on(geometry: Geometry, hits: Map | None) -> Map | None:
+    if hits is None or hits.geometry == geometry:
+        return hits
+    pixels = pixels_of(geometry)
+    values = pixels.resample(hits.values, hits.geometry) * kept_on(hits, geometry) * pixels.areas
+    if not values.any():
+        raise InputError(f"The survey observes no part of {geometry}. Choose another region.")
+    return Map((values / values.max()).astype(np.float32), geometry)
+
+
+def _mask_on(geometry: Geometry, mask: Map | None) -> Map | None:
+    if mask is None or mask.geometry == geometry:
+        return mask
+    return Map(kept_on(mask, geometry).astype(np.float32), geometry)
 
 
 def _drawn_on(canvas: Canvas) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ class Truth:
 
     Attributes
     ----------
-    geometry : Sphere or Patch
+    geometry : Sphere, Car or Patch
     pixel_window : bool
         Whether the channels' maps are pixel averages.
     channels : tuple of str
