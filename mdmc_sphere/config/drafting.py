@@ -17,7 +17,7 @@ from mdmc_sphere.instrument.units import parse_unit
 from mdmc_sphere.io.fits.hdus import matching
 from mdmc_sphere.io.maps.description import MapInfo
 from mdmc_sphere.io.maps.reading import inspect_map, read_mask
-from mdmc_sphere.io.outputs.folders import check_replaceable
+from mdmc_sphere.io.outputs.folders import check_file
 from mdmc_sphere.io.text import write_text
 
 _UNKNOWN = "# TO DO:"
@@ -63,7 +63,7 @@ _TRIAL_OPTIONS = {"ordering": "RING", "column": 0, "hdu": 1, "pixel_arcmin": 1.0
 
 def write_draft(paths: Sequence[Path], out: Path, *, overwrite: bool) -> int:
     """Write a configuration for these maps, and return how many keys are left to the user."""
-    check_replaceable(out.parent, [out.name], overwrite=overwrite, inputs=paths)
+    check_file(out, overwrite=overwrite, inputs=paths)
     text = _draft(paths, out.parent)
     write_text(out, text)
     return text.count(_UNKNOWN)

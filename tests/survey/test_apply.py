@@ -57,7 +57,7 @@ def test_the_fitted_maps_give_the_files_of_the_run(toy, folder, tmp_path):
     for name in ("cmb.fits", "dust.fits"):
         for kind, read in (("maps", hp.read_map), ("alms", hp.read_alm)):
             np.testing.assert_array_equal(read(tmp_path / kind / name), read(folder / kind / name))
-    assert json.loads((tmp_path / "summary.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "summary.json").read_text())["format_version"] == 1
 
 
 def test_polarisation_and_mixed_nsides_are_reproduced(toy, tmp_path):

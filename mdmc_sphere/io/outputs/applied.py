@@ -14,7 +14,7 @@ from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.io.maps.reading import read_map
 from mdmc_sphere.io.outputs.folders import SUMMARY, is_finished
 from mdmc_sphere.io.outputs.results import RESULT_FILE, TRUSTED_FILE, load_result, write_separation
-from mdmc_sphere.io.outputs.summary import summarise_warnings, write_json
+from mdmc_sphere.io.outputs.summary import SUMMARY_VERSION, summarise_warnings, write_json
 from mdmc_sphere.io.outputs.tree import read_tree, write_tree
 from mdmc_sphere.result import Result, Separation
 from mdmc_sphere.separation.filter import Filter
@@ -61,7 +61,7 @@ def write_applied(
     tree["trusted"] = applied.trusted and TRUSTED_FILE
     write_tree(folder / APPLIED_FILE, tree, format_version=APPLIED_VERSION)
     summary = {
-        "format_version": APPLIED_VERSION,
+        "format_version": SUMMARY_VERSION,
         **summarise_warnings(applied.warnings),
         "maps": {"fwhm_arcmin": applied.beam.fwhm_arcmin, "files": files},
         "provenance": {"mdmc_sphere": __version__, "inputs": inputs, "fit": origin.provenance},

@@ -56,14 +56,6 @@ def check_file(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> N
         raise InputError(f"{path} already exists, and would be replaced. {_MEND}")
 
 
-def check_replaceable(
-    folder: Path, names: Iterable[str], *, overwrite: bool, inputs: Iterable[Path]
-) -> None:
-    """Do `check_file` for some files of one folder."""
-    for name in names:
-        check_file(folder / name, overwrite=overwrite, inputs=inputs)
-
-
 @contextmanager
 def staged_folder(
     folder: Path,
