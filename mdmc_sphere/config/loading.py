@@ -63,7 +63,7 @@ def load_config(source: ConfigSource, *, folder: Path | None = None) -> LoadedCo
         text = read_text(path, limit="config_bytes")
         raw, folder = parse_toml(text, path), path.parent
     later: list[str] = []
-    config = validate(Config, raw, folder=folder or Path(), source=_name(path), later=None)
+    config = validate(Config, raw, folder=folder or Path(), source=_name(path), later=later)
     if path is None:
         import tomlkit
 

@@ -135,7 +135,7 @@ class Table(BaseModel):
 class MapKeys(Table):
     """What a map's header may leave unsaid."""
 
-    hdu: Choice | None = None
+    hdu: Choices | None = None
     column: Choices | None = None
     ordering: str | None = None
     frame: str | None = None
@@ -183,6 +183,7 @@ class ChannelTable(DetectorTable, MapKeys):
     splits: Annotated[list[File], Field(min_length=2, max_length=_MOST_SPLITS)] | None = None
     fields: Fields = "TEB"
     polcconv: str | None = None
+    premultiplied: bool | None = None
     noise: File | None = None
     noise_hdu: Choice | None = None
     noise_column: ChoiceByField | None = None
@@ -272,7 +273,7 @@ class Config(Table):
     bands: BandsTable = Field(default_factory=BandsTable)
     mask: MaskTable | None = None
     channel: Annotated[list[ChannelTable], Field(min_length=1, max_length=LIMITS["channels"])]
-    component: Annotated[list[ComponentTable], Field(min_length=1)]
+    component: Annotated[list[ComponentTable], Field(min_length=1, max_length=LIMITS["components"])]
     fit: FitTable = Field(default_factory=FitTable)
     maps: MapsTable = Field(default_factory=MapsTable)
     run: RunTable = Field(default_factory=RunTable)
@@ -309,7 +310,7 @@ class Setup(Table):
     """A user's own instrument and templates, for `mdmc simulate`."""
 
     channel: Annotated[list[SimulatedChannelTable], Field(max_length=LIMITS["channels"])] = []
-    template: list[TemplateTable] = []
+    template: Annotated[list[TemplateTable], Field(max_length=LIMITS["components"])] = []
 
 
 def tables_of(schema: type[Table]) -> dict[str, type[Table]]:

@@ -65,7 +65,7 @@ def as_sources(
     fields: Sequence[str],
     *,
     pixel_window: bool,
-    allow_constant: bool = True,
+    allow_constant: bool = False,
 ) -> list[Source]:
     """Sources on one sky. `fields` holds what is needed of each channel: "T", "EB" or "TEB"."""
     sources = []
@@ -92,12 +92,12 @@ def as_sources(
 
 def as_modes(
     items: Sequence[Any],
+    channels: Sequence[Channel],
     fields: Sequence[str],
     *,
-    channels: Sequence[Channel] | None = None,
     nside: int | Sequence[int] | None,
     pixel_window: bool,
-    lmax: int | None = None,
+    lmax: int | None,
 ) -> list[dict[str, Modes]]:
     """Each channel's modes, for the letters in its entry of `fields`, to be used up to `lmax`."""
     if pixel_window and nside is None:
@@ -109,9 +109,7 @@ def as_modes(
     if len(nsides) != len(items):
         raise InputError("`nside` must be one number, or one for each channel.")
     modes = []
-    for item, channel, needed, own in zip(
-        items, channels or [Channel("")] * len(items), fields, nsides, strict=True
-    ):
+    for item, channel, needed, own in zip(items, channels, fields, nsides, strict=True):
         label = f"The array of alm of channel {channel.name!r}"
         values, unit = split_unit(item, label)
         if (factor := _to_channel_unit(unit, channel, label)) != 1:

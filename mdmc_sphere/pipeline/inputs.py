@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,17 +37,21 @@ class Inputs:
 
     sources: list[Source]
     differences: list[Source]
+    others: dict[str, Geometry] = field(default_factory=dict)  # of masks and depths, by file
 
 
 def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
     """Read beams, bandpasses and headers. What is wrong goes to `problems`, and gives None."""
     sources, differences = [], []
+    grids: dict[str, Geometry] = {}
     for table in config.channel:
         place = f"[[channel]] {table.name!r}"
         channel = read_channel(table, problems)
+        if table.premultiplied and not (config.mask and config.mask.map):
+            problems.append(f"{place}: `premultiplied` needs the mask. Give its `map` in [mask].")
         with collected(problems, place):
             source = file_source(table.files[0], channel, **read_options(table, config))
-            source = replace(source, depth=_depth(table, source, config))
+            source = replace(source, depth=_depth(table, source, config, grids))
             if table.splits is not None:
                 others = [_alike(path, table, source, config) for path in table.splits[1:]]
                 source, own = mean_and_differences([source, *others])
@@ -59,13 +64,14 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
     if config.mask and config.mask.map:
         with collected(problems, "[mask]"):
             mask = inspect_mask(config.mask.map, **_file_options(config.mask, config))
+            grids[str(config.mask.map)] = mask.geometry
     if len(sources) < len(config.channel):
         return None
     with collected(problems):
         matched = on_one_sky([*sources, *differences], pixel_window=config.pixel_window)
         if mask is not None and config.mask is not None:
             _check_mask_suits(mask.geometry, str(config.mask.map), matched)
-        return Inputs(matched[: len(sources)], matched[len(sources) :])
+        return Inputs(matched[: len(sources)], matched[len(sources) :], grids)
     return None
 
 
@@ -78,7 +84,7 @@ def read_configured_mask(config: Config) -> Map | None:
 
 def read_options(table: ChannelTable, config: Config) -> dict[str, Any]:
     """The arguments of `file_source` for a channel's map."""
-    fields = "".join(field for field in config.fields if field in table.fields)
+    fields = "".join(name for name in config.fields if name in table.fields)
     if not fields:
         raise InputError(
             f'`fields = "{table.fields}"` has nothing for a run of "{config.fields}". '
@@ -105,6 +111,10 @@ def read_channel(table: DetectorTable, problems: list[str]) -> Channel:
         with collected(problems, place):
             options = table.options("bandpass")
             bandpass = read_bandpass(table.bandpass, frequency_ghz=frequency, **options)
+            # Planck's 353-psb map is of some of the bolometers, whose bandpass the RIMO has apart.
+            if isinstance(table, ChannelTable) and "353-psb" in table.files[0].name.lower():
+                with suppress(InputError):
+                    bandpass = read_bandpass(table.bandpass, **{"hdu": "BANDPASS_PSB353"} | options)
     if table.beam is not None:
         with collected(problems, place):
             nominal = frequency or (bandpass.nominal_ghz if bandpass else None)
@@ -121,7 +131,9 @@ def read_channel(table: DetectorTable, problems: list[str]) -> Channel:
     return Channel(table.name)
 
 
-def _depth(table: ChannelTable, source: Source, config: Config) -> Callable[[], Map] | None:
+def _depth(
+    table: ChannelTable, source: Source, config: Config, grids: dict[str, Geometry]
+) -> Callable[[], Map] | None:
     """What reads a channel's hits or inverse variance, once its header has been checked."""
     if table.hits and table.ivar:
         raise InputError("both `hits` and `ivar` are given. Keep one.")
@@ -132,7 +144,8 @@ def _depth(table: ChannelTable, source: Source, config: Config) -> Callable[[], 
     options = {name: each for name, each in _file_options(table, config).items() if name in shared}
     options |= table.options(key)
     try:
-        _check_mask_suits(inspect_map(path, **options).geometry, str(path), [source])
+        grids[str(path)] = inspect_map(path, **options).geometry
+        _check_mask_suits(grids[str(path)], str(path), [source])
     except InputError as error:
         text = re.sub("`(hdu|column)`", rf"`{key}_\1`", str(error))
         raise InputError(f"`{key}`: {text}") from error

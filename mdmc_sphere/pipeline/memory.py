@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from mdmc_sphere.config.schema import Config
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.geometry.base import Geometry
 from mdmc_sphere.io.outputs.cache import Cache
 from mdmc_sphere.machine import memory_bytes
 from mdmc_sphere.pipeline.sources import Source
@@ -20,18 +21,30 @@ _GB = 1e9
 _MAPS_IN_FLIGHT = 6
 _MAPS_FOR_A_MASK = 6
 _MAPS_PER_OUTPUT = 1.4
+_BYTES_TO_RESAMPLE = 16  # for each pixel of a finer file
 _COPIES_OF_CROSS_SPECTRA = 3
 
 
-def check_memory(config: Config, sources: Sequence[Source]) -> None:
-    """Refuse a run that would not fit in memory even with its modes on disk."""
+def check_memory(config: Config, sources: Sequence[Source], others: Mapping[str, Geometry]) -> None:
+    """Refuse a run that would not fit in memory even with its modes on disk.
+
+    `others` are the pixels of its masks and depths, by file.
+    """
     needed, allowed = _working_bytes(config, sources), _allowed_bytes(config)
+    # A file on finer pixels than the run's is read whole before it is brought to them.
+    grids = {**others, **{s.label: s.resampled_from for s in sources if s.resampled_from}}
+    sizes = {label: math.prod(grid.shape) for label, grid in grids.items()}
+    largest = max(sizes, key=sizes.__getitem__, default="")
+    mend = "Ask for fewer `components` in [maps] or fewer `fields`, use float32 or coarser maps"
+    if largest and sizes[largest] > max(math.prod(source.geometry.shape) for source in sources):
+        if (extra := _BYTES_TO_RESAMPLE * sizes[largest]) > needed:
+            mend = f"Give {largest}, which has {sizes[largest]:,} pixels, on coarser ones"
+        needed += extra
     if needed > allowed:
         limit = "`memory_gb` allows" if config.run.memory_gb else "this machine has"
         raise InputError(
             f"this run needs about {needed / _GB:.3g} GB of memory and {limit} "
-            f"{allowed / _GB:.3g} GB. Ask for fewer `components` in [maps] or fewer `fields`, "
-            "use float32 or coarser maps, or set `memory_gb` in [run] if there is more."
+            f"{allowed / _GB:.3g} GB. {mend}, or set `memory_gb` in [run] if there is more."
         )
 
 

@@ -11,10 +11,12 @@ from typing import Any
 
 from mdmc_sphere._version import __version__
 from mdmc_sphere.config.loading import LoadedConfig
+from mdmc_sphere.config.schema import Config
 from mdmc_sphere.errors import InputError, Notice, collected, raise_together, recorded_warnings
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.pipeline.data_checks import (
     check_distinct,
+    screened,
     warn_of_coloured_noise,
     warn_of_wrong_units,
 )
@@ -55,7 +57,7 @@ class Plan:
 def plan_run(loaded: LoadedConfig) -> Plan:
     """Check all that can be without reading a map, and report every problem in one error."""
     config, models, bands = loaded.config, {}, None
-    problems: list[str] = []
+    problems = list(loaded.problems)
     with recorded_warnings() as doubts:
         inputs = open_inputs(config, problems)
         if config.bands.edges is not None:
@@ -65,7 +67,7 @@ def plan_run(loaded: LoadedConfig) -> Plan:
             for field in config.fields:
                 models[field] = FieldModel(field, config, inputs.sources, problems)
             with collected(problems):
-                check_memory(config, inputs.sources)
+                check_memory(config, inputs.sources, inputs.others)
             if config.fit.noise == "white":
                 warn_of_coloured_noise(inputs.sources)
     raise_together(problems, source=loaded.name)
@@ -80,10 +82,17 @@ def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) 
     home = path.parent if path and use_cache else None
     with recorded_warnings() as doubts, mode_store(config, sources, home=home) as cache:
         harmonics = Harmonics(config.pixel_window, transform, cache)
+        mask, count = read_configured_mask(config), len(plan.inputs.sources)
+        sources = screened(
+            sources, mask, {each.name: each.premultiplied for each in config.channel}
+        )
+        plan = replace(
+            plan, inputs=replace(plan.inputs, sources=sources[:count], differences=sources[count:])
+        )
         result = within_coverage(
             lambda coverage: _solve_within(plan, coverage, harmonics, stages),
             sources,
-            mask=read_configured_mask(config),
+            mask=mask,
             apodize_deg=config.mask.apodize_deg if config.mask else None,
             purify=config.mask is None or config.mask.purify,
             nthreads=nthreads,
@@ -108,7 +117,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
     with stages.step("spectra"):
         spectra = measure(transformed, coverage, bands, harmonics)
     if "T" in spectra and any(table.sed == "cmb" for table in config.component):
-        warn_of_wrong_units(spectra["T"], plan.models["T"].channels)
+        warn_of_wrong_units(spectra["T"], [s for s in sources if "T" in s.fields], coverage.weights)
     if differences := plan.inputs.differences:
         stream = transform_sources(differences, coverage, bands, harmonics, for_maps=False)
         noise = list(stages.each("differences", stream, len(differences)))
@@ -156,8 +165,17 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         },
         config=plan.loaded.text,
         truth=config.truth,
-        provenance=_provenance(transformed, stages),
+        provenance=_provenance(transformed, stages) | _mask_in_maps(config),
     )
+
+
+def _mask_in_maps(config: Config) -> dict[str, Any]:
+    """For `apply`: how to read the mask that maps were declared to be multiplied by."""
+    names = [table.name for table in config.channel if table.premultiplied]
+    if config.mask is None or not names:
+        return {}
+    options = config.mask.file_options() | {"periodic": config.periodic}
+    return {"premultiplied": {"channels": names, "mask": str(config.mask.map), "options": options}}
 
 
 def _provenance(transformed: list[Transformed], stages: Stages) -> dict[str, Any]:

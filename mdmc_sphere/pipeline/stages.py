@@ -13,11 +13,17 @@ from numpy.typing import ArrayLike
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, FIELDS, Map, Transform
 from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.io.maps.arrays import as_map
+from mdmc_sphere.pipeline.data_checks import (
+    check_distinct,
+    screened,
+    share_a_sky,
+    warn_of_wrong_units,
+)
 from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
 from mdmc_sphere.pipeline.in_memory import (
     Data,
     are_alm,
-    as_map,
     as_modes,
     as_sources,
     with_channels,
@@ -27,6 +33,7 @@ from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.spectra import choose_bands, measure
 from mdmc_sphere.pipeline.splits import split_sources, with_differences
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
+from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.result import Separation
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
@@ -35,6 +42,7 @@ from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.measure import measure_spectra
 
 
+@plain_arguments("data", "mask", "hits")
 def spectral_matrices(
     data: Data,
     channels: Sequence[Channel] | None = None,
@@ -43,6 +51,7 @@ def spectral_matrices(
     field: str = "T",
     mask: Map | ArrayLike | None = None,
     apodize_deg: float | None = None,
+    premultiplied: bool | None = None,
     purify: bool = True,
     hits: Map | ArrayLike | Data | None = None,
     pixel_window: bool = True,
@@ -54,8 +63,9 @@ def spectral_matrices(
     Parameters
     ----------
     data
-        For each channel, in order or by name: a Map, a healpy array in RING order, or alm from
-        `healpy.map2alm`. With `Splits` of maps, the result has their `differences` too.
+        For each channel, in order or by name: a Map, a healpy array in RING order, an enmap, or
+        alm from `healpy.map2alm`. A Quantity is converted to its channel's unit. With `Splits` of
+        maps, the result has their `differences` too.
     channels
         Their names and beams. By default they have no beams.
     bands
@@ -65,6 +75,8 @@ def spectral_matrices(
     mask, apodize_deg
         1 keeps, and a binary mask is tapered. With alm, `mask` is the weights that the maps were
         multiplied by, and is used as it is.
+    premultiplied
+        Whether the maps are already multiplied by `mask`. By default their pixels tell.
     purify
         Whether B of a cut sky is measured pure, with a wide taper of its own. alm cannot be.
     hits
@@ -97,7 +109,15 @@ def spectral_matrices(
         if hits is not None:
             raise InputError("alm cannot be weighted by depth. Give maps, or leave out `hits`.")
         needed = field if weights is None else group
-        modes = as_modes(items, [needed] * len(items), nside=nside, pixel_window=pixel_window)
+        lmax = given.lmax if given else None
+        modes = as_modes(
+            items,
+            channels,
+            [needed] * len(items),
+            nside=nside,
+            pixel_window=pixel_window,
+            lmax=lmax,
+        )
         by_field = {name: [each[name] for each in modes] for name in needed}
         geometries = [each.geometry for each in by_field[field]]
         if given is None:
@@ -110,14 +130,20 @@ def spectral_matrices(
         )[field]
 
     sources, differences = split_sources(items, channels, group, pixel_window=pixel_window)
-    sources = _with_depths(sources, hits)
+    declared = {channel.name: premultiplied for channel in channels}
+    sources = screened(_with_depths(sources, hits), weights, declared)
+    differences = screened(differences, weights, declared)
     harmonics = Harmonics(pixel_window, transform)
 
     def work(coverage: Coverage) -> SpectralMatrices:
         chosen = given or choose_bands(sources, coverage, {})
         every = [*sources, *differences]
         found = list(transform_sources(every, coverage, chosen, harmonics, for_maps=False))
+        for count in range(1, len(sources)):
+            check_distinct(found[count], found[:count])
         spectra = measure(found[: len(sources)], coverage, chosen, harmonics)
+        if field == "T" and share_a_sky(spectra["T"]):
+            warn_of_wrong_units(spectra["T"], sources, coverage.weights)
         return with_differences(spectra, found[len(sources) :], coverage, chosen, harmonics)[field]
 
     return within_coverage(
@@ -136,7 +162,7 @@ def _with_depths(sources: list[Source], hits: Any) -> list[Source]:
         if unknown := set(hits) - set(names):
             raise InputError(f"`hits` names {sorted(unknown)}, but the channels are {names}.")
         hits = [hits.get(name) for name in names]
-    elif hits is None or isinstance(hits, Map) or np.isscalar(hits[0]):
+    elif hits is None or isinstance(hits, Map) or _is_one_array(hits):
         hits = [hits] * len(sources)
     if len(hits) != len(sources):
         raise InputError(
@@ -149,12 +175,20 @@ def _with_depths(sources: list[Source], hits: Any) -> list[Source]:
     ]
 
 
+def _is_one_array(hits: Any) -> bool:
+    if isinstance(hits, np.ndarray):
+        return hits.ndim == 1 + hasattr(hits, "wcs")
+    return not isinstance(hits, Sequence) or np.isscalar(hits[0])
+
+
+@plain_arguments("data", "mask")
 def separate(
     filters: Filter | Mapping[str, Filter],
     data: Data,
     channels: Sequence[Channel] | None = None,
     *,
     mask: Map | ArrayLike | None = None,
+    premultiplied: bool | None = None,
     fwhm_arcmin: float | None = None,
     pixel_window: bool = True,
     nside: int | Sequence[int] | None = None,
@@ -166,7 +200,7 @@ def separate(
     ----------
     filters
         From `make_filter`: one for temperature, or one for each of the fields "T", "E" and "B".
-    data, channels, pixel_window, nside, transform
+    data, channels, premultiplied, pixel_window, nside, transform
         As for `spectral_matrices`.
     mask
         Pixels where it is 0 are filled from their surroundings before filtering. Not for alm.
@@ -184,19 +218,22 @@ def separate(
     if are_alm(items):
         if mask is not None:
             raise InputError("alm cannot be masked. Give maps, or leave out `mask`.")
-        modes = as_modes(items, fields, nside=nside, pixel_window=pixel_window)
+        lmax = max(filter.lmax for filter in by_field.values())
+        modes = as_modes(items, channels, fields, nside=nside, pixel_window=pixel_window, lmax=lmax)
         coverage = Coverage([each.geometry for group in modes for each in group.values()])
         return make_maps(by_field, modes, channels, coverage, harmonics, beam=beam)
 
     groups = ["T" * ("T" in each) + "EB" * (each != "T") for each in fields]
-    sources = as_sources(items, channels, groups, pixel_window=pixel_window)
+    sources = as_sources(items, channels, groups, pixel_window=pixel_window, allow_constant=True)
+    weights = None if mask is None else as_map(mask, "`mask`")
+    sources = screened(sources, weights, {channel.name: premultiplied for channel in channels})
     nodes = np.concatenate([[*filter.ell, filter.lmax + 1] for filter in by_field.values()])
     return separate_sources(
         by_field,
         sources,
         harmonics,
         beam=beam,
-        mask=None if mask is None else as_map(mask, "`mask`"),
+        mask=weights,
         bands=Bands(tuple(np.unique(nodes.astype(int)))),
     )
 

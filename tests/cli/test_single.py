@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
+from mdmc_sphere.errors import Notice
 from mdmc_sphere.pipeline import fits as fields
 
 
@@ -59,7 +60,8 @@ def test_a_fit_that_did_not_converge_is_written_with_status_3(toy, tmp_path, mon
     real = fields.fit_quietly
 
     def unsettled(*args, **kwargs):
-        return dataclasses.replace(real(*args, **kwargs), converged=False, warnings=("Stopped.",))
+        notice = Notice("Stopped.", "not_converged", "wrong")
+        return dataclasses.replace(real(*args, **kwargs), converged=False, warnings=(notice,))
 
     monkeypatch.setattr(fields, "fit_quietly", unsettled)
     done = command("run", toy.save(toy.config(), tmp_path), "--no-report")

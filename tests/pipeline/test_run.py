@@ -43,8 +43,10 @@ def test_the_spectrum_law_noise_and_map_come_back(toy, tmp_path):
     truth = toy.smoothed(toy.cmb_alm[0], 100)
     sky, header = hp.read_map(tmp_path / "maps" / "cmb.fits", h=True)
     assert np.std(sky - truth) < 0.07 * np.std(truth)
-    cards = [dict(header)[key] for key in ("TUNIT1", "COORDSYS", "ORDERING", "FWHM", "FILTER")]
+    cards = [dict(header)[key] for key in ("TUNIT1", "COORDSYS", "ORDERING", "FWHMAMIN", "FILTER")]
     assert cards == ["uK_CMB", "G", "RING", 100, "unbiased"]
+    for name in ("maps", "alms"):  # HEALPix reads FWHM as degrees
+        assert fits.getval(tmp_path / name / "cmb.fits", "FWHM", 1) == 100 / 60
     alm = hp.read_alm(tmp_path / "alms" / "cmb.fits")
     np.testing.assert_allclose(hp.alm2map(alm, toy.nside), sky, atol=1e-8)
 

@@ -22,7 +22,7 @@ from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import EmissionLaw
 from mdmc_sphere.io.maps.reading import read_map
-from mdmc_sphere.io.maps.writing import write_alm, write_map
+from mdmc_sphere.io.maps.writing import beam_cards, write_alm, write_map
 from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.folders import SUMMARY, is_finished
 from mdmc_sphere.io.outputs.summary import summarise_result, write_json
@@ -170,7 +170,7 @@ def _header(
         "REFCHAN": None if reference is None else (fit.spectra.channels[reference], "as seen in"),
         "FILTER": (filter.kind, "inversion"),
         "DEPROJ": ", ".join(filter.deprojected.get(name, ())) or None,
-        "FWHM": (beam.fwhm_arcmin, "[arcmin]"),
+        **beam_cards(beam.fwhm_arcmin),
         "BEAMTYPE": "GAUSSIAN" if beam.lmax is None else ("TABLE", "b_l is in result.fits"),
         "PIXWIN": (separation.pixel_window, "whether pixels are averages"),
         "LMIN": (filter.lmin, "first multipole held"),

@@ -228,7 +228,8 @@ def _names(above: list[str], header: str, delimiter: str | None, width: int) -> 
             names = delimited  # its last columns are empty
         if names is not None:
             names = [re.sub(r"^\d+:", "", name) for name in names]
-            return [f"{n} [{u}]" if u else n for n, u in zip_longest(names, units, fillvalue="")]
+            pairs = zip_longest(names, units, fillvalue="")
+            return [f"{n} [{u}]" if u and not n.endswith("]") else n for n, u in pairs]
     return [f"[{unit}]" if unit else "" for unit in units] + [""] * (width - len(units))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
-from mdmc_sphere.io.maps.writing import write_map
+from mdmc_sphere.io.maps.writing import beam_cards, write_map
 from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.folders import staged_folder
 from mdmc_sphere.io.outputs.truth import write_columns, write_truth
@@ -94,7 +94,7 @@ def _write_channel(folder: Path, simulation: Simulation, channel: Channel) -> di
         write_columns(folder / table["bandpass"], columns)
     if channel.beam.lmax is None:
         table["fwhm_arcmin"] = channel.beam.fwhm_arcmin
-        header["FWHM"] = (channel.beam.fwhm_arcmin, "[arcmin] Gaussian beam")
+        header |= beam_cards(channel.beam.fwhm_arcmin)
     else:
         table |= {"beam": f"beams/{stem}.txt", "beam_kind": "bl"}
         ell = np.arange(channel.beam.lmax + 1.0)
@@ -113,7 +113,7 @@ def _write_true_map(folder: Path, simulation: Simulation, name: str) -> None:
     fwhm_arcmin = settings["maps"]["fwhm_arcmin"]
     lmax = settings["bands"].get("lmax") or settings["bands"]["edges"][-1] - 1
     sky = simulation.truth.map(name, beam=Beam.gaussian(fwhm_arcmin), lmin=2, lmax=lmax)
-    header = {"FWHM": (fwhm_arcmin, "[arcmin] Gaussian beam"), "LMAX": lmax}
+    header = beam_cards(fwhm_arcmin) | {"LMAX": lmax}
     write_map(folder / f"{safe_name(name)}.fits", sky, header=header)
 
 
