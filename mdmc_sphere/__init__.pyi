@@ -1,4 +1,5 @@
 from . import plot as plot
+from .cosmology import Cosmology as Cosmology
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
@@ -10,6 +11,7 @@ from .geometry.patch.patch import Patch as Patch
 from .inference.discovery import Discovery as Discovery
 from .inference.discovery import discover as discover
 from .inference.estimate import fit as fit
+from .inference.ladder import with_ladder as with_ladder
 from .inference.rebin import Rebinned as Rebinned
 from .inference.rebin import rebin as rebin
 from .instrument.bandpass import Bandpass as Bandpass
@@ -23,6 +25,10 @@ from .io.outputs.truth import read_truth as read_truth
 from .io.spectra.known import read_spectrum as read_spectrum
 from .io.tables.bandpasses import read_bandpass as read_bandpass
 from .io.tables.beams import read_beam as read_beam
+from .model.priors import Prior as Prior
+from .model.shapes.base import Parameter as Parameter
+from .model.shapes.cmb import CmbSpectrum as CmbSpectrum
+from .model.shapes.power_law import PowerLaw as PowerLaw
 from .model.spec import Component as Component
 from .model.spec import Model as Model
 from .pipeline.reporting import write_report as write_report

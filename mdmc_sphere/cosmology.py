@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from mdmc_sphere.errors import InputError
 _SHORTEST_LMAX = 2500
 _LONGEST_LMAX = 10_000
 _LMAX_STEP = 500
+# Up to here a rougher lensing potential, which is quicker, keeps BB within 0.2%.
+_ROUGH_LMAX = 1500
+_TENSOR_LMAX = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +34,7 @@ class Cosmology:
     tau : float
         The optical depth to reionisation.
     scalar_amplitude, scalar_index, tensor_ratio : float
-        A_s, n_s and r, at 0.05/Mpc.
+        A_s, n_s and r, at 0.05/Mpc. The tensors' index n_t is 0.
     neutrino_mass_ev : float
         The sum of the neutrino masses.
     lensed : bool
@@ -65,17 +69,49 @@ def cmb_spectra(lmax: int, cosmology: Cosmology = PLANCK_2018) -> dict[str, Floa
     >>> int(np.argmax(ell * (ell + 1) * cmb_spectra(500)["T"]))
     220
     """
+    weights = np.array([1.0, cosmology.lensed, cosmology.tensor_ratio])
+    return {key: weights @ parts for key, parts in cmb_templates(lmax, cosmology).items()}
+
+
+@lru_cache(maxsize=8)
+def cmb_templates(lmax: int, cosmology: Cosmology = PLANCK_2018) -> dict[str, Floats]:
+    """The unlensed spectra, what lensing adds and the tensors of r = 1, as (3, lmax + 1) each."""
     if lmax < 0:
         raise InputError(f"`lmax` is {lmax}. Give a multipole of 0 or more.")
     reach = min(max(_LMAX_STEP * math.ceil(lmax / _LMAX_STEP), _SHORTEST_LMAX), _LONGEST_LMAX)
-    computed = _run_camb(reach, cosmology)[: lmax + 1]
-    spectra = np.zeros((4, lmax + 1))
-    spectra[:, : len(computed)] = computed.T
-    return dict(zip(("T", "E", "B", "TE"), spectra, strict=True))
+    accuracy = 2 if lmax <= _ROUGH_LMAX else max(4, (reach - 1500) // 500)
+    universe = replace(cosmology, tensor_ratio=0.0, lensed=True)
+    parts = *_scalars(universe, reach, accuracy), _tensors(universe)
+    templates = np.zeros((4, 3, lmax + 1))
+    for n, part in enumerate(parts):
+        templates[:, n, : len(part)] = part[: lmax + 1].T
+    templates.flags.writeable = False
+    return dict(zip(("T", "E", "B", "TE"), templates, strict=True))
 
 
 @cache
-def _run_camb(lmax: int, cosmology: Cosmology) -> Floats:
+def _scalars(cosmology: Cosmology, lmax: int, accuracy: int) -> tuple[Floats, Floats]:
+    results = _run_camb(cosmology, lmax=lmax, lens_potential_accuracy=accuracy)
+    unlensed = results.get_unlensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True)
+    return unlensed, results.get_lensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True) - unlensed
+
+
+@cache
+def _tensors(cosmology: Cosmology) -> Floats:
+    results = _run_camb(
+        cosmology,
+        r=1.0,
+        nt=0.0,
+        WantTensors=True,
+        WantScalars=False,
+        DoLensing=False,
+        max_l_tensor=_TENSOR_LMAX,
+        max_eta_k_tensor=3.0 * _TENSOR_LMAX,
+    )
+    return results.get_tensor_cls(_TENSOR_LMAX, CMB_unit="muK", raw_cl=True)
+
+
+def _run_camb(cosmology: Cosmology, **options: float) -> Any:
     import camb
 
     try:
@@ -87,14 +123,8 @@ def _run_camb(lmax: int, cosmology: Cosmology) -> Floats:
             mnu=cosmology.neutrino_mass_ev,
             As=cosmology.scalar_amplitude,
             ns=cosmology.scalar_index,
-            r=cosmology.tensor_ratio,
-            WantTensors=cosmology.tensor_ratio > 0,
-            DoLensing=cosmology.lensed,
-            lmax=lmax,
-            lens_potential_accuracy=int(cosmology.lensed),
+            **options,
         )
-        results = camb.get_results(parameters)
+        return camb.get_results(parameters)
     except (camb.CAMBError, ValueError) as error:
         raise InputError(f"CAMB cannot compute {cosmology}: {error}") from error
-    spectra = results.get_total_cls if cosmology.lensed else results.get_unlensed_total_cls
-    return spectra(lmax, CMB_unit="muK", raw_cl=True)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Iterator, Mapping
+from inspect import signature
 from itertools import combinations
 from typing import Any
 
 from mdmc_sphere.config.schema import ChannelTable, ComponentTable, Table, tables_of
 from mdmc_sphere.model.noise import named_noise_models
 from mdmc_sphere.model.noise.splits import SPLIT_MODELS
+from mdmc_sphere.model.shapes import SHAPES
 
 Raw = Mapping[str, Any]
 _REPEATED_TABLES = ("channel", "component", "template")
@@ -59,6 +61,7 @@ def conflicts(raw: Raw) -> Iterator[str]:
     for place, table in components:
         yield from _unknown(place, table, "reference", channel_names)
         yield from _unknown(place, table, "deproject", component_names)
+        yield from _unknown(place, table, "correlated_with", component_names)
         yield from (f"{place}: {text}" for text in _component_conflicts(table, len(channels)))
     yield from _unknown("[fit]", _table(raw, "fit"), "calibrate", [*channel_names, "absolute"])
     yield from _unknown("[maps]", _table(raw, "maps"), "components", component_names)
@@ -85,9 +88,14 @@ def _component_conflicts(table: Raw, n_channels: int) -> Iterator[str]:
     mixing = table.get("mixing")
     if isinstance(mixing, list) and n_channels and len(mixing) != n_channels:
         yield f"`mixing` has {len(mixing)} entries. Give one for each of the {n_channels} channels."
-    for key in ("beta", "temperature_k", "indices", "fit"):
+    for key in ("beta", "temperature_k", "indices", "moments", "reference_ghz"):
         if key in table and "sed" not in table:
             yield f"`{key}` belongs to an emission law. Add `sed`, or remove it."
+    if "fit" in table and not table.keys() & {"sed", "spectrum"}:
+        yield "`fit` belongs to an emission law. Add `sed`, or remove it."
+    shape = SHAPES.get(str(table.get("spectrum")))
+    if "pivot_ell" in table and not (shape and "pivot_ell" in signature(shape).parameters):
+        yield '`pivot_ell` belongs to `spectrum = "power_law"`. Set that, or remove it.'
     if "unit" in table and ("sed" in table or "mixing" not in table):
         yield "`unit` labels a component of given `mixing`; others have their own. Remove it."
     if table.get("spectrum") == "camb" and table.get("sed") != "cmb":

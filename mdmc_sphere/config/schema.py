@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, TypeAlias, get_args
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationInfo,
@@ -17,10 +18,13 @@ from pydantic import (
     WrapValidator,
 )
 
+from mdmc_sphere.errors import InputError
 from mdmc_sphere.instrument.seds import SEDS
 from mdmc_sphere.limits import LIMITS
 from mdmc_sphere.model.noise import named_noise_models
 from mdmc_sphere.model.noise.splits import SPLIT_MODELS
+from mdmc_sphere.model.priors import as_prior
+from mdmc_sphere.model.shapes import SHAPES
 
 _MOST_SPLITS = 64
 
@@ -77,8 +81,25 @@ def _existing_folder(path: Path) -> Path:
     return path
 
 
-def _camb_or_file(text: str, info: ValidationInfo) -> str:
-    return text if text == "camb" else str(_existing_file(_located(Path(text), info)))
+def _shape_or_file(text: str, info: ValidationInfo) -> str:
+    return text if text in SHAPES else str(_existing_file(_located(Path(text), info)))
+
+
+def _priors(table: Any, prefix: str = "") -> dict[str, Any]:
+    """Checked priors by name. A name without quotes, which TOML reads as tables, is joined up."""
+    if not isinstance(table, dict):
+        raise ValueError("should be one table, written [prior]")
+    priors: dict[str, Any] = {}
+    for key, prior in table.items():
+        if isinstance(prior, dict) and prior and all(isinstance(x, dict) for x in prior.values()):
+            priors |= _priors(prior, f"{prefix}{key}.")
+            continue
+        try:
+            given = vars(as_prior(f"{prefix}{key}", prior))
+        except InputError as error:
+            raise ValueError(f"has a mistake. {error}".removesuffix(".")) from None
+        priors[f"{prefix}{key}"] = {k: float(x) for k, x in given.items() if x is not None}
+    return priors
 
 
 def _not_infinite(value: float) -> float:
@@ -210,18 +231,22 @@ class ComponentTable(Table):
     sed: Sed | None = None
     beta: Number | None = None
     temperature_k: Positive | None = None
-    indices: dict[str, Number] = {}
+    indices: dict[str, Number] | None = None
+    reference_ghz: Positive | None = None
+    moments: bool = False
+    correlated_with: list[Name] | None = None
     fit: list[str] = []
     mixing: Mixing | None = None
     dim: Dimension = 1
     reference: Name | None = None
     unit: str | None = None
-    spectrum: Annotated[str, AfterValidator(_camb_or_file)] | None = None
+    spectrum: Annotated[str, AfterValidator(_shape_or_file)] | None = None
     spectrum_hdu: Choice | None = None
     spectrum_column: ChoiceByField | None = None
     spectrum_lmin: Multipole | None = None
     spectrum_kind: Literal["cl", "dl"] | None = None
     spectrum_unit: str | None = None
+    pivot_ell: Positive | None = None
     fit_amplitude: bool = False
     allow_negative: bool = False
     deproject: list[Name] = []
@@ -274,6 +299,7 @@ class Config(Table):
     mask: MaskTable | None = None
     channel: Annotated[list[ChannelTable], Field(min_length=1, max_length=LIMITS["channels"])]
     component: Annotated[list[ComponentTable], Field(min_length=1, max_length=LIMITS["components"])]
+    prior: Annotated[dict[str, dict[str, float]], BeforeValidator(_priors)] | None = None
     fit: FitTable = Field(default_factory=FitTable)
     maps: MapsTable = Field(default_factory=MapsTable)
     run: RunTable = Field(default_factory=RunTable)
@@ -284,7 +310,7 @@ class Config(Table):
         tables = [*self.channel, *([self.mask] if self.mask else [])]
         files = [value for table in tables for _, value in table if isinstance(value, Path)]
         files += [path for table in self.channel for path in table.splits or ()]
-        spectra = {table.spectrum for table in self.component} - {None, "camb"}
+        spectra = {table.spectrum for table in self.component} - {None, *SHAPES}
         return files + [Path(str(spectrum)) for spectrum in spectra]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.fitting.mismatch import Problem, State, compare_noise
-from mdmc_sphere.model.layout import Block, Layout
+from mdmc_sphere.model.layout import Layout, Subspace
 from mdmc_sphere.model.noise.base import autos
 
 _ABSENT = 1e-6  # how much an absent channel counts in the length of a direction
@@ -81,7 +81,9 @@ def frame_at(problem: Problem, state: State) -> Frame:
         values[:, block.terms] = powers[:, u[block.terms] - own.start, v[block.terms] - own.start]
         norms[:, block.terms] = 1.0
     units = 1 / np.where(norms > 0, norms, 1.0)
-    factors = np.hstack([units, layout.tied_shapes]) * np.where(u == v, 0.5, 1.0)
+    factors = np.hstack([units, layout.tied_slopes(state.point.shared)]) * np.where(
+        u == v, 0.5, 1.0
+    )
     residual = vectors.mT @ state.misfit @ vectors
     linear = 2 * weights[:, None] * factors * residual[:, u, v]
     if layout.noise.modes is not None:
@@ -90,7 +92,8 @@ def frame_at(problem: Problem, state: State) -> Frame:
         linear[:, terms] += 2 * factors[:, terms] * pull[:, *layout.noise.entries]
     jacobian = layout.jacobian(state.point.shared)
     by_entry = 2 * weights @ residual[:, rows, powered].reshape(len(weights), -1)
-    shared = np.concatenate([by_entry @ jacobian, linear[:, n_local:].sum(axis=0)])
+    shared = np.concatenate([by_entry @ jacobian, linear[:, n_local:].sum(axis=0) @ layout.ties])
+    shared += other_gradient(problem, state)
     return Frame(
         problem,
         state,
@@ -107,8 +110,30 @@ def frame_at(problem: Problem, state: State) -> Frame:
     )
 
 
+def other_gradient(problem: Problem, state: State) -> Floats:
+    """(G,): the part of the gradient that comes from priors, and from the pairs' own windows.
+
+    Curvatures take every pair through the mean windows.
+    """
+    layout, theory, shared = problem.layout, problem.layout.theory, state.point.shared
+    gradient = layout.priors.gradient(shared)
+    if theory.windows.departures is not None:
+        pull = problem.weights[:, None, None] * state.whiten.mT @ state.misfit @ state.whiten
+        for place in np.flatnonzero(~layout.priors.is_fixed[: layout.spectral.stop]).tolist():
+            up, down = theory.neighbours(shared, place)
+            high, low = (theory.departure(layout.mixing(each), each) for each in (up, down))
+            gradient[place] += np.sum(pull * (high - low)) / (up[place] - down[place])
+    return gradient
+
+
+def with_priors(layout: Layout, curvature: Arrow, times: float = 1.0) -> Arrow:
+    """A curvature of the mismatch, with that of the Gaussian priors."""
+    shared = curvature.shared + np.diag(2 * times * layout.priors.precision)
+    return Arrow(curvature.local, curvature.cross, shared)
+
+
 def _diagonalise(
-    problem: Problem, state: State, block: Block, columns: Floats
+    problem: Problem, state: State, block: Subspace, columns: Floats
 ) -> tuple[Floats, Floats]:
     """U and a diagonal p with P = U p U', where the whitened columns times U are orthonormal."""
     own = block.columns
@@ -208,13 +233,15 @@ def band_traces(frame: Frame, matrix: Floats) -> Floats:
     mixed = gram[:, rows, powered]
     total = _contract(entries.transpose(0, 2, 1, 3), gram[:, rows, rows], gram[:, powered, powered])
     total += _contract(entries.transpose(0, 3, 2, 1), mixed, mixed)
-    u, factors = layout.u[tied], frame.factors[:, tied]
-    own = gram[:, u]
-    cross = by_entry[:, n_mixing:].T.reshape(len(u), *layout.free.shape)
-    along = np.einsum("qtk,tdk->qtd", own[..., powered], cross)
-    total += 4 * np.einsum("qt,qtd,qtd->q", factors, own[..., rows], along)
-    pairs = own[:, :, u] ** 2 * matrix[n_mixing:, n_mixing:]
-    total += 2 * np.einsum("qs,qst,qt->q", factors, pairs, factors)
+    u, v, factors, ties = layout.u[tied], layout.v[tied], frame.factors[:, tied], layout.ties
+    at_u, at_v = gram[:, u], gram[:, v]
+    cross = (by_entry[:, n_mixing:] @ ties.T).T.reshape(len(u), *layout.free.shape)
+    for one, other in ((at_u, at_v), (at_v, at_u)):
+        along = np.einsum("qtk,tdk->qtd", one[..., powered], cross)
+        total += 2 * np.einsum("qt,qtd,qtd->q", factors, other[..., rows], along)
+    pairs = at_u[:, :, u] * at_v[:, :, v] + at_u[:, :, v] * at_v[:, :, u]
+    pairs *= ties @ matrix[n_mixing:, n_mixing:] @ ties.T
+    total += np.einsum("qs,qst,qt->q", factors, pairs, factors)
     return 2 * weights * total
 
 
@@ -250,10 +277,11 @@ def _over_mixing(frame: Frame, entries: Floats) -> Floats:
 
 def _assemble(layout: Layout, linear: Floats, cross: Floats, mixing: Floats) -> Arrow:
     """Sum the tied powers over bands, and set them after the parameters of the mixing."""
-    n, m = layout.n_local, layout.n_mixing
+    n, m, ties = layout.n_local, layout.n_mixing, layout.ties
     shared = np.empty((layout.n_shared, layout.n_shared))
     shared[:m, :m] = mixing
-    shared[m:, :m] = cross[:, n:].sum(axis=0)
+    shared[m:, :m] = ties.T @ cross[:, n:].sum(axis=0)
     shared[:m, m:] = shared[m:, :m].T
-    shared[m:, m:] = linear[:, n:, n:].sum(axis=0)
-    return Arrow(linear[:, :n, :n], np.concatenate([cross[:, :n], linear[:, :n, n:]], 2), shared)
+    shared[m:, m:] = ties.T @ linear[:, n:, n:].sum(axis=0) @ ties
+    cross = np.concatenate([cross[:, :n], linear[:, :n, n:] @ ties], axis=2)
+    return Arrow(linear[:, :n, :n], cross, shared)

@@ -18,18 +18,20 @@ def significances(frame: Frame, curvature: Arrow) -> Floats:
     """(components,): the chi-squared of each one's weakest direction, against its having no power.
 
     The mixing is held and the other powers are marginalised, so a component that only imitates a
-    channel's noise scores low. One of known spectrum scores infinity.
+    channel's noise scores low. One of known spectrum, or correlated with another, scores infinity.
+    `curvature` leaves out the fixed parameters.
     """
     layout, weights = frame.problem.layout, frame.problem.weights
     found = np.full(len(layout.blocks), np.inf)
-    fitted = [n for n, block in enumerate(layout.blocks) if block.component.spectrum is None]
+    alone = [group.columns for group in layout.groups]
+    fitted = [n for n, block in enumerate(layout.blocks) if block.columns in alone]
     if not fitted:
         return found
     # In a frame, a subspace's first term is its smallest eigenvalue.
     terms = [layout.blocks[n].terms.start for n in fitted]
     ridge = 1e-12 * weights[:, None, None] * np.eye(layout.n_local)
     inverse = np.linalg.inv(curvature.local + ridge)
-    n_tied = layout.n_shared - layout.n_mixing
+    n_tied = np.count_nonzero(~layout.priors.is_fixed[layout.n_mixing :])
     first = len(curvature.shared) - n_tied
     cross, tied = curvature.cross[:, :, first:], curvature.shared[first:, first:]
     follow = inverse @ cross

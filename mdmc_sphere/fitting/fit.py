@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,17 @@ from mdmc_sphere.spectra.matrices import SpectralMatrices
 _DETECTED = 3  # standard deviations
 
 
+@dataclass(frozen=True)
+class Rung:
+    """r under one foreground model. `shift` is its move from the first rung, over chance."""
+
+    model: str
+    r: float
+    error: float
+    p_value: float
+    shift: float
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """Fitted parameters, their errors and the quality of the fit, for Q bands and D channels.
@@ -41,6 +52,7 @@ class Fit:
         The model's R(q), gains included and leakage left out; 0 where a channel is absent.
     mismatch, dof
         The sum of n_q D(R_hat, R), and the number of data less that of determined parameters.
+        Priors have no part in either.
     expected_mismatch, p_value
         The mean mismatch of a true model (`dof`, raised for bands of few modes and for powers
         held at zero), and the chance that a true model does worse than `mismatch`.
@@ -54,6 +66,10 @@ class Fit:
         Band powers.
     spectrum_covariance : dict of (Q, Q) or (Q, Q, dim, dim)
         The band-to-band covariance of each entry of `spectrum`, built on each access.
+    cross_spectrum, cross_spectrum_error : dict of (Q,) or (Q, dim, dim')
+        The band powers between correlated components, by the pair of their names.
+    parameter_value, parameter_error
+        By name: "cmb.r", "dust.beta", "synchrotron.dust.correlation", "93.gain" and so on.
     indices, index_error
         By component with a law, then by index.
     amplitude, amplitude_error
@@ -76,11 +92,15 @@ class Fit:
         data = gain x sky + noise. Ones if they were not fitted.
     parameters, covariance
         The names and the covariance of the parameters that all bands share: mixing entries,
-        gains, indices, amplitudes and white levels.
+        gains, indices, those of spectra, and noise levels.
     band_mismatch, band_dof, band_p_value : (Q,)
         The goodness of fit in each band. A p-value is nan where nothing is left to test.
     pair_mismatch, pair_dof, pair_p_value : (D, D)
         The chi-squared, over bands, of power that a pair of channels shares and the model lacks.
+    held_mixing
+        For a component with dimensions to spare, the `mixing` that fixed their laws.
+    ladder
+        r under other foreground models, from a run or from `with_ladder`.
     dimension_choice
         How `dim="auto"` was settled, or None.
     """
@@ -124,6 +144,12 @@ class Fit:
     pair_p_value: Floats
     dimension_choice: Any = None
     cross_noise: Floats | None = None
+    cross_spectrum: dict[tuple[str, str], Floats] = field(default_factory=dict)
+    cross_spectrum_error: dict[tuple[str, str], Floats] = field(default_factory=dict)
+    parameter_value: dict[str, float] = field(default_factory=dict)
+    parameter_error: dict[str, float] = field(default_factory=dict)
+    held_mixing: dict[str, Floats] = field(default_factory=dict)
+    ladder: tuple[Rung, ...] = ()
 
     @property
     def noise_matrices(self) -> Floats:
@@ -218,14 +244,35 @@ def component_listing(fits: Mapping[str, Fit]) -> Listing:
     return Listing(("field", "component", "law", "unit", "at channel", "spectrum"), rows)
 
 
+def ladder_listing(fits: Mapping[str, Fit]) -> Listing:
+    """r under each foreground model; empty if there is no ladder."""
+    rows = [
+        (
+            rung.model,
+            with_error(rung.r, rung.error),
+            f"{rung.shift:+.1f}" * (n > 0),
+            p_value_text(rung.p_value),
+        )
+        for fit in fits.values()
+        for n, rung in enumerate(fit.ladder)
+    ]
+    head = ("foreground model", "r", "move / chance", "p-value")
+    return Listing(head, rows, numeric=head[1:])
+
+
+def _listings(fits: Mapping[str, Fit]) -> list[Listing]:
+    every = verdict_listing(fits), component_listing(fits), ladder_listing(fits)
+    return [listing for listing in every if listing.rows]
+
+
 def as_text(heading: str, fits: Mapping[str, Fit]) -> str:
     """The verdict and the components, aligned for a terminal."""
-    return f"{heading}\n\n{verdict_listing(fits)}\n\n{component_listing(fits)}"
+    return "\n\n".join([heading, *map(str, _listings(fits))])
 
 
 def as_html(heading: str, fits: Mapping[str, Fit], warnings: Sequence[str]) -> str:
     """The same for a notebook, with the warnings."""
-    tables = verdict_listing(fits).__html__() + component_listing(fits).__html__()
+    tables = "".join(listing.__html__() for listing in _listings(fits))
     notes = "".join(f"<p><b>Warning:</b> {escaped(text)}</p>" for text in warnings)
     # The classes keep a notebook from reading the dollar signs of a name as mathematics.
     return (
@@ -256,9 +303,24 @@ def _law(fit: Fit, name: str) -> str:
 
 
 def _spectrum(fit: Fit, name: str) -> str:
-    if name in fit.amplitude:
-        return f"amplitude {with_error(fit.amplitude[name], fit.amplitude_error[name])}"
+    if shape := _shape(fit, name):
+        return shape
     power, error = first_entry(fit.spectrum[name]), first_entry(fit.spectrum_error[name])
     if not fit.spectrum_error[name].any():
         return "known"
     return f"> {_DETECTED} sigma in {np.sum(power > _DETECTED * error)}/{len(power)} bands"
+
+
+def _shape(fit: Fit, name: str) -> str:
+    """Such as "amplitude 4.3 +/- 1.1, slope -0.42": the parameters of a component's spectrum."""
+    values, errors, parts = dict(fit.parameter_value), dict(fit.parameter_error), []
+    if name in fit.amplitude:  # which is all that a fit of format 1 has
+        key = f"{name}.amplitude"
+        values[key], errors[key] = fit.amplitude[name], fit.amplitude_error[name]
+    for key, value in values.items():
+        own = key.removeprefix(f"{name}.")
+        is_channels = name in fit.spectra.channels and own in ("gain", "white_level")
+        if own != key and own not in fit.indices.get(name, ()) and not is_channels:
+            other, _, own = own.rpartition(".")
+            parts.append(f"{own}{f' with {other}' * bool(other)} {with_error(value, errors[key])}")
+    return ", ".join(parts)

@@ -9,7 +9,9 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.model.checks import check_noise, check_shapes
 from mdmc_sphere.model.counting import check_count
 from mdmc_sphere.model.layout import Layout, Point, compose
+from mdmc_sphere.model.moments import with_moments
 from mdmc_sphere.model.spec import Model
+from mdmc_sphere.model.theory import Windows
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 _SINGULAR = 1e-14  # an eigenvalue of a correlation matrix that rounding alone could give
@@ -40,14 +42,16 @@ class Problem:
         """The same problem on some of its bands, with the same shared parameters."""
         layout, model = self.layout, self.layout.model
         components = [
-            item
-            if item.spectrum is None
-            else replace(item, spectrum=np.asarray(item.spectrum)[bands])
+            replace(item, spectrum=item.spectrum[bands])
+            if isinstance(item.spectrum, np.ndarray)
+            else item
             for item in model.components
         ]
         model, noise = replace(model, components=components), layout.noise.select(bands)
         return Problem(
-            Layout(model, layout.channels, layout.scale, int(bands.sum()), noise),
+            Layout(
+                model, layout.channels, layout.scale, layout.theory.windows.select(bands), noise
+            ),
             self.weights[bands],
             self.active[bands],
             self.observed[bands],
@@ -68,12 +72,18 @@ class State:
     whiten: Floats  # (Q, D, D) W, with W'W the inverse of the model; 0 on absent channels
     misfit: Floats  # (Q, D, D) W (R - R_hat) W'
     bands: Floats  # (Q,) each band's mismatch; infinite where the model is not positive
-    mismatch: float
+    prior: float = 0.0  # the Gaussian priors' chi-squared
+
+    @property
+    def mismatch(self) -> float:
+        """What the solvers minimise: -2 ln(posterior), up to a constant."""
+        return float(self.bands.sum()) + self.prior
 
 
 def pose(spectra: SpectralMatrices, model: Model) -> Problem:
     """Check a model against the data, and bring both to the form that the solvers use."""
     active, weights = spectra.active, spectra.effective_modes
+    model = with_moments(model)
     check_shapes(model, spectra.channels, spectra.n_bands)
     noise = model.noise_form.terms(spectra)
     check_noise(model.noise_model, noise, spectra.channels)
@@ -85,7 +95,8 @@ def pose(spectra: SpectralMatrices, model: Model) -> Problem:
     power = np.diagonal(spectra.observed + absent, axis1=1, axis2=2)
     scale = np.exp(weights @ np.log(power) / (2 * weights @ active))
     units = np.outer(scale, scale)
-    layout = Layout(model, spectra.channels, scale, len(weights), noise.select(np.s_[:], units))
+    windows = Windows.of(spectra, model.components)
+    layout = Layout(model, spectra.channels, scale, windows, noise.select(np.s_[:], units))
     check_count(layout, active)
     observed = spectra.observed / units + absent
     offset = None if active.all() else absent
@@ -146,7 +157,7 @@ def evaluate(problem: Problem, point: Point) -> State:
     layout, active = problem.layout, problem.active
     mixing = layout.mixing(point.shared)
     powers, noise = layout.powers(point)
-    model = compose(mixing, powers, noise)
+    model = compose(mixing, powers, noise) + layout.theory.departure(mixing, point.shared)
     if problem.offset is not None:
         model = model * (active[:, :, None] & active[:, None, :]) + problem.offset
     whiten, misfit, divergence = _compare(model, problem.root)
@@ -155,7 +166,8 @@ def evaluate(problem: Problem, point: Point) -> State:
         bands += layout.noise.modes * compare_noise(problem, noise)[2]
     if problem.offset is not None:
         whiten = whiten * active[:, None, :]
-    return State(point, mixing, powers, noise, whiten, misfit, bands, float(bands.sum()))
+    prior = layout.priors.chi_squared(point.shared)
+    return State(point, mixing, powers, noise, whiten, misfit, bands, prior)
 
 
 def compare_noise(problem: Problem, noise: Floats) -> tuple[Floats, Floats, Floats]:

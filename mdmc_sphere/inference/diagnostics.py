@@ -55,6 +55,8 @@ def diagnose(fit: Fit, frame: Frame, errors: Errors) -> tuple[Notice, ...]:
         (_loose_gains(fit), "loose_gains", "wrong"),
         (_undetermined(fit), "undetermined", "wrong"),
         (_indices_at_limits(frame), "index_at_limit", "wrong"),
+        (_shapes_at_limits(frame), "parameter_at_limit", "advice"),
+        (_strained_priors(frame), "prior_in_tension", "wrong"),
     ]
     found += [Notice(text, code, severity) for texts, code, severity in checks for text in texts]
     return tuple(found)
@@ -234,11 +236,34 @@ def _undetermined(fit: Fit) -> Iterator[str]:
 
 def _indices_at_limits(frame: Frame) -> Iterator[str]:
     layout, shared = frame.problem.layout, frame.state.point.shared
-    for block in layout.blocks:
-        law = block.component.law
-        for n, index in enumerate(law.free if law else (), block.indices.start):
-            if not layout.lower[n] < shared[n] < layout.upper[n]:
-                yield (
-                    f"The {index} of {block.component.name!r} stopped at its limit of "
-                    f"{shared[n]:g}, so its error bar does not apply. Fix it, or free the law."
-                )
+    for n in _at_limits(layout, shared, layout.indices):
+        index = layout.parameters[n]
+        yield (
+            f"The {index.key} of {index.owner!r} stopped at its limit of {shared[n]:g}, so its "
+            "error bar does not apply. Fix it, or free the law."
+        )
+
+
+def _shapes_at_limits(frame: Frame) -> Iterator[str]:
+    layout, shared = frame.problem.layout, frame.state.point.shared
+    for n in _at_limits(layout, shared, layout.spectral):
+        if layout.parameters[n].key != "amplitude" or shared[n] != 0:
+            yield (
+                f"{layout.names[n]} stopped at its limit of {shared[n]:g}, and its error is the "
+                "one that it would have with no limit. Take an interval from `mdmc sample`."
+            )
+
+
+def _at_limits(layout: Layout, shared: Floats, places: slice) -> list[int]:
+    stopped = ((shared <= layout.lower) | (shared >= layout.upper)) & ~layout.priors.is_fixed
+    return (places.start + np.flatnonzero(stopped[places])).tolist()
+
+
+def _strained_priors(frame: Frame) -> Iterator[str]:
+    layout, shared = frame.problem.layout, frame.state.point.shared
+    squares = layout.priors.precision * (shared - layout.priors.mean) ** 2
+    for n in np.flatnonzero(squares > chance_limit(1)).tolist():
+        yield (
+            f"The data pull {layout.names[n]} to {shared[n] * layout.units[n]:.4g}, which is "
+            f"{squares[n] ** 0.5:.1f} sigma from its prior. Check the prior and the model."
+        )

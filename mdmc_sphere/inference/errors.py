@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.fitting.derivatives import Arrow, Frame, band_traces, information
+from mdmc_sphere.fitting.derivatives import Arrow, Frame, band_traces, information, with_priors
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 _NULL = 1e-13  # a normalised curvature below this is rounding, and the direction undetermined
@@ -75,9 +75,9 @@ def estimate_errors(
     staged : (Q,) and (G',) bool, optional
         The bands of a first stage, and the parameters that were frozen after it.
     """
-    weights = frame.problem.weights
+    layout, weights = frame.problem.layout, frame.problem.weights
     everywhere = np.ones(len(weights), dtype=bool)
-    curvature = _reported(information(frame, weights), jacobian)
+    curvature = _reported(with_priors(layout, information(frame, weights)), jacobian)
     root, local_null = _inverse_root(curvature.local / weights[:, None, None])
     root, local_null = (part / np.sqrt(weights)[:, None, None] for part in (root, local_null))
     taken = root.mT @ curvature.cross
@@ -95,7 +95,7 @@ def estimate_errors(
         return whole - (taken @ matrix * taken).sum(axis=(1, 2))
 
     def in_stages(bands: Bools, frozen: Bools) -> _Shared:
-        early = _reported(information(frame, weights * bands), jacobian)
+        early = _reported(with_priors(layout, information(frame, weights * bands)), jacobian)
         first, null = _inverse(_eliminate(early, follow), early.shared)
         inside, outside = _stage_responses(schur, curvature.shared, first, frozen)
         part = _eliminate(_variance(frame, spectra, terms, bands, jacobian, early), follow)
@@ -181,8 +181,8 @@ def _variance(
         return curvature + curvature
     weights = 2 * bands * frame.problem.weights**2 / spectra.n_modes
     total, *others = (information(frame, weights, term) for term in terms.swapaxes(0, 1))
-    total = sum(others, total)
-    return _reported(total, jacobian)
+    # A Gaussian prior counts as one more measurement, so the errors are the posterior's.
+    return _reported(with_priors(frame.problem.layout, sum(others, total), 2), jacobian)
 
 
 def _inflation(spectra: SpectralMatrices) -> float:

@@ -16,6 +16,7 @@ from mdmc_sphere.fitting.solvers.search import search
 from mdmc_sphere.fitting.solvers.starts import complete, guess_noise
 from mdmc_sphere.fitting.solvers.warm_start import resume
 from mdmc_sphere.inference.parameters import summarise
+from mdmc_sphere.inference.settling import spare_laws, spare_notices, with_held_laws
 from mdmc_sphere.model.counting import check_count
 from mdmc_sphere.model.layout import Point
 from mdmc_sphere.model.spec import Model
@@ -100,7 +101,8 @@ def fit_quietly(
     bands = _first_stage(spectra, mixing_range)
 
     def fit_model(model: Model) -> Fit:
-        problem, generator = pose(spectra, model), np.random.default_rng(rng)
+        held = spare_laws(spectra, model) if start is None else start.held_mixing
+        problem, generator = pose(spectra, with_held_laws(model, held)), np.random.default_rng(rng)
         if bands is None:
             descent = _at_once(problem, solve, start, generator)
         else:
@@ -111,7 +113,8 @@ def fit_quietly(
                 f"{band_names(spectra, np.flatnonzero(np.isinf(descent.state.bands)))}. Check that "
                 "known noise and spectra are in the units of the data, and that no noise is 0."
             )
-        return summarise(spectra, problem, descent, solver=solver, first_stage=bands, start=start)
+        found = summarise(spectra, problem, descent, solver=solver, first_stage=bands, start=start)
+        return replace(found, held_mixing=held, warnings=spare_notices(held) + found.warnings)
 
     automatic = [item for item in model.components if item.dim == "auto"]
     if not automatic:

@@ -45,7 +45,7 @@ def assess(frame: Frame, errors: Errors) -> Goodness:
     return Goodness(
         dof=dof,
         expected_mismatch=float(mean),
-        p_value=float(_p_value(np.array(state.mismatch), np.array(mean), np.array(shape))),
+        p_value=float(_p_value(np.array(state.bands.sum()), np.array(mean), np.array(shape))),
         band_mismatch=state.bands,
         band_dof=band_dof,
         band_p_value=_p_value(state.bands, expected, freedom * (left > 0)),
@@ -82,9 +82,8 @@ def _few_modes_excess(frame: Frame) -> Floats:
     excess = _wishart_excess(modes, present)
     if layout.noise.is_blind:
         excess -= present * one
-    for block in layout.blocks:
-        if block.component.spectrum is None:
-            excess -= _wishart_excess(modes, np.minimum(present, block.dim))
+    for group in layout.groups:
+        excess -= _wishart_excess(modes, np.minimum(present, group.dim))
     return np.maximum(excess, 0.0)
 
 

@@ -1,6 +1,7 @@
 """From a solver's last point to a `Fit`, in the channels' own units."""
 
 from dataclasses import replace
+from itertools import compress, permutations
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from mdmc_sphere.inference.diagnostics import diagnose
 from mdmc_sphere.inference.errors import Errors, estimate_errors
 from mdmc_sphere.inference.goodness import assess
 from mdmc_sphere.model.gauge import Gauge, fix_gauge, reported_jacobian
-from mdmc_sphere.model.layout import Layout, compose
+from mdmc_sphere.model.layout import Block, Layout
+from mdmc_sphere.model.moments import MomentLaw
 from mdmc_sphere.model.noise.base import as_matrices, autos
+from mdmc_sphere.model.priors import Shared
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
@@ -71,33 +74,36 @@ def _in_gauge(
     errors = estimate_errors(frame, spectra, jacobian, staged)
     covariance = errors.shared * np.outer(*[~errors.shared_unknown] * 2)
     np.fill_diagonal(covariance, np.where(errors.shared_unknown, np.inf, np.diagonal(covariance)))
-    shared_error = np.zeros(layout.n_shared)
-    shared_error[reported] = np.sqrt(np.abs(np.diagonal(covariance)))
+    whole = np.zeros((layout.n_shared, layout.n_shared))
+    whole[np.ix_(reported, reported)] = covariance
+    shared_error = np.sqrt(np.abs(np.diagonal(whole)))
     gain_error = np.zeros(layout.n_channels)
     gain_error[layout.gain_rows] = shared_error[layout.gains]
     units = (layout.scale * active)[:, :, None] * (layout.scale * active)[:, None, :]
     fit = Fit(
         spectra=spectra,
-        matrices=compose(state.mixing, state.powers, state.noise) * units,
-        mismatch=state.mismatch,
+        matrices=layout.matrices(state.point) * units,
+        mismatch=float(state.bands.sum()),
         converged=descent.converged and intact,
         solver=solver,
         history=np.array(descent.history),
         warnings=(),
         gains=layout.all_gains(state.point.shared),
         gain_error=gain_error,
-        parameters=tuple(np.array(_parameter_names(layout), dtype=str)[reported].tolist()),
+        parameters=tuple(map(_label, compress(layout.parameters, reported))),
+        parameter_value=_by_name(layout, state.point.shared * layout.units),
+        parameter_error=_by_name(layout, shared_error),
         covariance=covariance,
-        **_laws(layout, gauge, state, errors, reported, shared_error),
-        **_spectra(layout, state, errors, shared_error),
-        **_noise(problem, state, errors, shared_error, covariance),
+        **_laws(layout, gauge, state, shared_error, whole),
+        **_spectra(layout, state, errors, whole),
+        **_noise(problem, state, errors, shared_error, whole),
         **vars(assess(frame, errors)),
     )
     return replace(fit, warnings=descent.warnings + diagnose(fit, frame, errors))
 
 
 def _laws(
-    layout: Layout, gauge: Gauge, state: State, errors: Errors, reported: Bools, error: Floats
+    layout: Layout, gauge: Gauge, state: State, error: Floats, covariance: Floats
 ) -> dict[str, Any]:
     shared, scale = state.point.shared, layout.scale[:, None]
     gains = layout.all_gains(shared)[:, None]
@@ -105,23 +111,20 @@ def _laws(
     mixing[gauge.pivots] = np.round(mixing[gauge.pivots]) + 0.0
     mixing_error = np.zeros(mixing.shape)
     mixing_error[layout.free] = error[layout.entries]
-    place = np.cumsum(reported) - 1
     fields: dict[str, Any] = {
         key: {} for key in ("mixing", "mixing_error", "indices", "index_error", "reference", "unit")
     }
     for block, reference in zip(layout.blocks, gauge.references, strict=True):
         item, law, k = block.component, block.component.law, block.columns.start
-        if law is not None:
-            values = shared[block.indices]
+        values = shared[block.indices]
+        if law is not None and not isinstance(law, MomentLaw):
             fitted = dict(zip(law.free, values.tolist(), strict=True))
             spread = dict(zip(law.free, error[block.indices].tolist(), strict=True))
             fields["indices"][item.name] = law.indices | fitted
             fields["index_error"][item.name] = dict.fromkeys(law.indices, 0.0) | spread
+        if law is not None:
             slopes = law.jacobian(values) * layout.fixed[:, k, None] * scale
-            own = place[block.indices]
-            variance = np.abs((slopes @ errors.shared[np.ix_(own, own)] * slopes).sum(axis=1))
-            variance[slopes[:, errors.shared_unknown[own]].any(axis=1)] = np.inf
-            mixing_error[:, k] += np.sqrt(variance)
+            mixing_error[:, k] += _tied(slopes, covariance[block.indices, block.indices])[0]
         columns = k if block.dim == 1 else block.columns
         fields["mixing"][item.name] = mixing[:, columns].copy()
         fields["mixing_error"][item.name] = mixing_error[:, columns].copy()
@@ -130,30 +133,45 @@ def _laws(
     return fields
 
 
-def _spectra(layout: Layout, state: State, errors: Errors, error: Floats) -> dict[str, Any]:
+def _spectra(layout: Layout, state: State, errors: Errors, covariance: Floats) -> dict[str, Any]:
+    shared, theory = state.point.shared, layout.theory
+    slopes = theory.slopes(shared)
+
+    def between(one: Block, other: Block) -> tuple[Floats, Floats, Floats]:
+        """The powers between two components' columns, their errors and their coupling."""
+        powers = state.powers[:, one.columns, other.columns].copy()
+        if one.dim == other.dim == 1:
+            powers = powers[:, 0, 0]
+        if (terms := layout.cross_block(one, other)) is not None:
+            first, terms = terms.min(), terms.reshape(powers.shape[1:])
+            spread, coupling = errors.of_terms(slice(first, terms.max() + 1))
+            return powers, spread[:, terms - first], coupling[:, :, terms - first]
+        entry = one.columns.start, other.columns.start
+        own = [n for n, term in enumerate(theory.terms) if term[:2] == entry]
+        if not own:
+            return powers, np.zeros(powers.shape), np.zeros((2, *powers.shape, 1))
+        places = [theory.terms[n][2] for n in own]
+        return powers, *_tied(slopes[:, own], covariance[np.ix_(places, places)])
+
     keys = ("spectrum", "spectrum_error", "spectrum_coupling", "amplitude", "amplitude_error")
-    fields: dict[str, Any] = {key: {} for key in keys}
+    fields: dict[str, Any] = {key: {} for key in (*keys, "cross_spectrum", "cross_spectrum_error")}
     for block in layout.blocks:
-        name, own = block.component.name, block.columns
-        spectrum = (
-            state.powers[:, own, own] if block.dim > 1 else state.powers[:, own.start, own.start]
+        name = block.component.name
+        for key, values in zip(keys, between(block, block), strict=False):
+            fields[key][name] = values
+        if (place := block.amplitude) is not None:
+            fields["amplitude"][name] = float(shared[place])
+            fields["amplitude_error"][name] = float(np.sqrt(np.abs(covariance[place, place])))
+    for one, other in permutations(layout.blocks, 2):
+        pair, entry = (
+            (one.component.name, other.component.name),
+            (one.columns.start, other.columns.start),
         )
-        if block.component.spectrum is None:
-            spread, coupling = errors.of_terms(block.terms)
-            place = np.zeros((block.dim, block.dim), dtype=int)
-            i, j = layout.u[block.terms] - own.start, layout.v[block.terms] - own.start
-            place[i, j] = place[j, i] = np.arange(len(i))
-            place = place.squeeze()
-            spread, coupling = spread[:, place], coupling[:, :, place]
-        elif block.amplitude is not None:
-            shape = np.asarray(block.component.spectrum)[:, None]
-            spread, coupling = _tied(shape, np.full((1, 1), error[block.amplitude] ** 2))
-            fields["amplitude"][name] = float(state.point.shared[block.amplitude])
-            fields["amplitude_error"][name] = float(error[block.amplitude])
-        else:
-            spread, coupling = _tied(spectrum[..., None], np.zeros((1, 1)))
-        fields["spectrum"][name] = spectrum.copy()
-        fields["spectrum_error"][name], fields["spectrum_coupling"][name] = spread, coupling
+        is_free = entry[0] < entry[1] and layout.cross_block(one, other) is not None
+        if is_free or entry in theory.correlations:
+            fields["cross_spectrum"][pair], fields["cross_spectrum_error"][pair], _ = between(
+                one, other
+            )
     return fields
 
 
@@ -170,8 +188,7 @@ def _noise(
         spread = np.where(active, spread[:, own], 0.0) * units**2
         coupling = coupling[:, :, own] * units[:, :, None] ** 2
     else:
-        # The levels come last among the shared parameters.
-        at = len(covariance) - levels.size + np.arange(levels.size).reshape(levels.shape).T
+        at = np.arange(layout.n_shared)[layout.levels].reshape(levels.shape).T
         shapes = np.reshape(list(terms.shapes.values()), (-1, *active.shape)) * active
         blocks = covariance[at[:, :, None], at[:, None, :]]
         spread, coupling = _tied(np.moveaxis(shapes, 0, 2), blocks)
@@ -199,19 +216,12 @@ def _tied(slopes: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     return np.where(unknown, np.inf, spread), np.stack([half, slopes])
 
 
-def _parameter_names(layout: Layout) -> list[str]:
-    channels, blocks = layout.channels, layout.blocks
-    columns = [
-        (block.component.name, f", {k}" if block.dim > 1 else "")
-        for block in blocks
-        for k in range(block.dim)
-    ]
-    names = [
-        f"mixing[{columns[k][0]}][{channels[d]}{columns[k][1]}]"
-        for d, k in zip(layout.entry_rows, layout.entry_columns, strict=True)
-    ]
-    names += [f"gain[{channels[d]}]" for d in layout.gain_rows]
-    components = [block.component for block in blocks]
-    names += [f"{index}[{c.name}]" for c in components if c.law for index in c.law.free]
-    names += [f"amplitude[{c.name}]" for c in components if c.fit_amplitude]
-    return names + [f"{level}[{name}]" for level in layout.noise.shapes for name in channels]
+def _by_name(layout: Layout, values: Floats) -> dict[str, float]:
+    """Every shared parameter but the entries of free laws."""
+    return dict(list(zip(layout.names, values.tolist(), strict=True))[layout.entries.stop :])
+
+
+def _label(parameter: Shared) -> str:
+    """Such as "beta[dust]" or "mixing[dust][217]"."""
+    key, bracket, place = parameter.key.partition("[")
+    return f"{key}[{parameter.owner}]{bracket}{place}"

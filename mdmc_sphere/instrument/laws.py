@@ -15,6 +15,7 @@ from mdmc_sphere.instrument.response import channel_unit, conversion_factor, res
 from mdmc_sphere.instrument.seds import SEDS
 
 _STEP = 2e-6  # of an index's range, for central differences
+_HIGHEST_REFERENCE_GHZ = 1200
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +28,14 @@ class EmissionLaw:
     unit : str
         The unit of the component's map.
     reference : int or None
-        The channel at which the mixing is 1; None for the CMB and thermal SZ.
+        The channel at which the mixing is 1; None for the CMB and thermal SZ, and with
+        `reference_ghz`.
     indices : dict
         Every index: its fixed value, or its starting value if it is free.
     free : tuple of str
         The indices to fit, in the order that `mixing` and `jacobian` take them.
+    reference_ghz : float or None
+        The frequency at which the component is given in uK_CMB, in place of a channel.
     """
 
     sed: str
@@ -43,6 +47,7 @@ class EmissionLaw:
     _frequency_ghz: Floats = field(repr=False)
     _weights: Floats = field(repr=False)
     _starts: Ints = field(repr=False)
+    reference_ghz: float | None = None
 
     @property
     def start(self) -> Floats:
@@ -56,14 +61,17 @@ class EmissionLaw:
 
     def mixing(self, values: ArrayLike | None = None) -> Floats:
         """(D,) what each channel reads for one `unit` of the component."""
-        if self.reference is None:
+        if not self._frequency_ghz.size:
             return self._weights.copy()
         indices = dict(self.indices)
         if values is not None:
             indices.update(zip(self.free, np.ravel(values).tolist(), strict=True))
         intensity = SEDS[self.sed].intensity(self._frequency_ghz, **indices)
         readings = np.add.reduceat(self._weights * intensity, self._starts)
-        return readings / readings[self.reference]
+        if self.reference_ghz is None:
+            return readings / readings[self.reference]
+        at = np.array(self.reference_ghz)
+        return readings * SEDS["cmb"].intensity(at) / SEDS[self.sed].intensity(at, **indices)
 
     def jacobian(self, values: ArrayLike | None = None) -> Floats:
         """(D, P) derivatives of `mixing` with respect to the free indices."""
@@ -78,6 +86,7 @@ def emission_law(
     channels: Sequence[Channel],
     *,
     reference: int | str | None = None,
+    reference_ghz: float | None = None,
     fit: Sequence[str] = (),
     **indices: float,
 ) -> EmissionLaw:
@@ -92,6 +101,8 @@ def emission_law(
     reference : channel name or index, optional
         The last three are given in this channel's unit, as it sees them. The default is the
         highest frequency for dust and the lowest for the others.
+    reference_ghz : float, optional
+        Give them in uK_CMB at this frequency instead, which no channel need have.
     fit : sequence of str
         The indices to leave free.
     **indices
@@ -108,18 +119,28 @@ def emission_law(
     if not channels:
         raise InputError("An emission law needs at least one channel.")
     if (unit := SEDS[sed].unit) is not None:
-        if reference is not None:
-            raise InputError(f'sed = "{sed}" has a unit of its own. Remove `reference`.')
+        if reference is not None or reference_ghz is not None:
+            key = "reference" if reference_ghz is None else "reference_ghz"
+            raise InputError(f'sed = "{sed}" has a unit of its own. Remove `{key}`.')
         mixing = np.array([_reading(sed, channel) for channel in channels])
         return EmissionLaw(sed, unit, None, {}, (), np.empty(0), mixing, np.arange(len(channels)))
 
     frequencies, weights = zip(*(thinned(*response(channel)) for channel in channels), strict=True)
+    starts = np.cumsum([0, *(len(samples) for samples in weights[:-1])])
+    quadrature = np.concatenate(frequencies), np.concatenate(weights), starts
+    if reference_ghz is not None:
+        if reference is not None:
+            raise InputError("Both `reference` and `reference_ghz` are given. Keep one.")
+        if not 0 < reference_ghz <= _HIGHEST_REFERENCE_GHZ:
+            raise InputError(
+                f"`reference_ghz` is {reference_ghz:g}. Give a frequency in GHz, above 0 and up to "
+                f"{_HIGHEST_REFERENCE_GHZ}, beyond which uK_CMB has no use."
+            )
+        return EmissionLaw(sed, "uK_CMB", None, values, free, *quadrature, float(reference_ghz))
     if reference is None:
         nominal = [channel.nominal_ghz or 0.0 for channel in channels]
         reference = int(np.argmax(nominal) if SEDS[sed].rises else np.argmin(nominal))
     index = channel_index(channels, reference, key="reference")
-    starts = np.cumsum([0, *(len(samples) for samples in weights[:-1])])
-    quadrature = np.concatenate(frequencies), np.concatenate(weights), starts
     return EmissionLaw(sed, str(channel_unit(channels[index])), index, values, free, *quadrature)
 
 

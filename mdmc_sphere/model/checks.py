@@ -8,7 +8,9 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.model.noise.base import NoiseTerms, autos
+from mdmc_sphere.model.shapes.base import Shape
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.model.theory import shape_parameters
 
 
 def check_shapes(model: Model, channels: Sequence[str], n_bands: int) -> None:
@@ -19,7 +21,12 @@ def check_shapes(model: Model, channels: Sequence[str], n_bands: int) -> None:
         for key, values, wanted, per in [
             ("mixing", item.mixing, n_channels, "channel"),
             ("law", item.law and item.law.mixing(), n_channels, "channel"),
-            ("spectrum", item.spectrum, n_bands, "band"),
+            (
+                "spectrum",
+                None if isinstance(item.spectrum, Shape) else item.spectrum,
+                n_bands,
+                "band",
+            ),
         ]:
             if values is not None and len(np.asarray(values)) != wanted:
                 raise InputError(
@@ -94,7 +101,11 @@ def _check_gains(model: Model, channels: Sequence[str]) -> None:
         for item in model.components
     }
     if against is None:
-        absolute = [c for c in model.components if c.spectrum is not None and not c.fit_amplitude]
+        absolute = [
+            c
+            for c in model.components
+            if c.spectrum is not None and "amplitude" not in shape_parameters(c)
+        ]
         if not absolute:
             raise InputError(
                 'calibrate = "absolute" needs a component of known law and known spectrum, '

@@ -9,7 +9,9 @@ from mdmc_sphere.arrays import Bools, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.model.checks import check_shapes
 from mdmc_sphere.model.layout import Layout
+from mdmc_sphere.model.moments import with_moments
 from mdmc_sphere.model.spec import Model
+from mdmc_sphere.model.theory import Windows
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
@@ -31,11 +33,14 @@ def check_model(
     names = [str(d) for d in range(n_channels)] if channels is None else list(channels)
     # Which values of the noise matter is known only once the bands that each channel reaches are.
     matrices = np.tile(np.eye(n_channels), (n_bands, 1, 1))
-    blank = SpectralMatrices(matrices, np.ones(n_bands), edges=2 + np.arange(n_bands + 1))
+    modes, edges = np.full(n_bands, 2 * n_channels), 2 + np.arange(n_bands + 1)
+    blank = SpectralMatrices(matrices, modes, edges=edges)
+    blank = replace(blank, differences=(blank,))
     smallest = [replace(c, dim=1) if c.dim == "auto" else c for c in model.components]
-    model = replace(model, components=smallest)
+    model = with_moments(replace(model, components=smallest))
     check_shapes(model, names, n_bands)
-    layout = Layout(model, names, np.ones(n_channels), n_bands, model.noise_form.terms(blank))
+    windows = Windows.of(blank, ())
+    layout = Layout(model, names, np.ones(n_channels), windows, model.noise_form.terms(blank))
     check_count(layout, blank.active)
 
 
@@ -51,7 +56,7 @@ def check_count(layout: Layout, active: Bools) -> None:
     present = active.sum(axis=1)
     data = count_data(layout, active)
     local = layout.noise_terms.start + layout.noise.count(active)
-    shared = layout.n_shared - len(layout.gauge_columns)
+    shared = layout.n_free_shared
     if (local > data).all():
         q = int(np.argmax(present))
         raise InputError(

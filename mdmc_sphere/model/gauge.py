@@ -43,9 +43,9 @@ def fix_gauge(
     shares = power_shares(layout, mixing, powers, noise, weights)
     if earlier is None:
         order = _order(layout, mixing, shares)
-        columns = np.concatenate(
-            [np.arange(layout.n_columns)[layout.blocks[n].columns] for n in order]
-        )
+        columns = np.arange(layout.n_columns)
+        for block, n in zip(layout.blocks, order, strict=True):
+            columns[block.columns] = np.arange(layout.n_columns)[layout.blocks[n].columns]
         mixing, powers, shares = (
             mixing[:, columns],
             powers[:, columns][:, :, columns],
@@ -63,9 +63,12 @@ def fix_gauge(
         turn, reference = _turn(layout, block, mixing, gains, wanted, pivots)
         back = np.linalg.inv(turn)
         mixing[:, own] = mixing[:, own] @ turn
-        powers[:, own, own] = back @ powers[:, own, own] @ back.T
+        powers[:, own] = back @ powers[:, own]
+        powers[:, :, own] = powers[:, :, own] @ back.T
         if block.amplitude is not None:
             shared[block.amplitude] *= back[0, 0] ** 2
+        for pair, place in layout.theory.correlations.items():
+            shared[place] *= np.sign(back[0, 0]) if own.start in pair else 1.0
         references.append(reference if block.dim == 1 or possible[wanted[0]] else None)
     shared[layout.entries] = mixing[layout.free]
     return Gauge(layout.point(shared, powers, noise), pivots, tuple(references))
@@ -96,7 +99,8 @@ def interchangeable(layout: Layout) -> list[list[int]]:
     groups: dict[tuple[bytes, bool], list[int]] = {}
     for n, block in enumerate(layout.blocks):
         item, free = block.component, layout.free[:, block.columns]
-        if item.spectrum is None and not layout.fixed[:, block.columns].any():
+        is_alone = any(group.columns == block.columns for group in layout.groups)
+        if is_alone and not layout.fixed[:, block.columns].any():
             groups.setdefault((free.tobytes(), item.allow_negative), []).append(n)
     return [group for group in groups.values() if len(group) > 1]
 
@@ -196,12 +200,11 @@ def reported_jacobian(layout: Layout, gauge: Gauge) -> tuple[Floats, Bools]:
     """
     shared, rows = gauge.point.shared, layout.entry_rows
     gains = layout.all_gains(shared)
-    diagonal = np.ones(layout.n_shared)
+    diagonal = 1 / layout.units
     diagonal[layout.entries] = (gains / layout.scale)[rows]
-    diagonal[layout.levels] = np.tile(layout.scale**-2, len(layout.noise.shapes))
     jacobian = np.diag(diagonal)
     laws = shared[layout.entries] / gains[rows]
     jacobian[layout.entries, layout.gains] = laws[:, None] * (rows[:, None] == layout.gain_rows)
-    reported = np.ones(layout.n_shared, dtype=bool)
+    reported = ~layout.priors.is_fixed
     reported[layout.entries] = ~gauge.pivots[layout.free]
     return jacobian[:, reported], reported

@@ -3,27 +3,32 @@
 Every model is R(q) = B P(q) B' + N(q). The mixing B, gains included, depends on parameters that
 all bands share. R is linear in the rest, the *powers*, and each of those multiplies one term
 u v' + v u' whose vectors are columns of B or of the identity. A power belongs either to one band
-(*local*) or, as an amplitude or a white level does, to all of them (*tied*).
+(*local*), or follows parameters that all of them share, as shapes and white levels do (*tied*).
 
 Channels are divided by `Layout.scale`, so that nothing here depends on their units.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations, product
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.model.checks import calibrator, channel_number, mixing_pattern
+from mdmc_sphere.model.correlations import check_correlations, correlated_pairs, free_groups
+from mdmc_sphere.model.moments import MomentLaw
 from mdmc_sphere.model.noise.base import NoiseTerms, as_matrices
+from mdmc_sphere.model.priors import Priors, Shared
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.model.theory import Theory, Windows
 
 
 @dataclass(frozen=True)
 class Point:
     """Values of all the parameters."""
 
-    shared: Floats  # (G,) free entries of B, gains, indices, amplitudes, white levels
+    shared: Floats  # (G,) free entries of B, gains, indices, shapes' parameters, noise levels
     local: Floats  # (Q, L) component powers, then free noise
 
 
@@ -45,7 +50,20 @@ class Block:
     @property
     def has_free_scale(self) -> bool:
         """Whether the powers can make up for a change in the scale of the mixing."""
-        return self.component.spectrum is None or self.component.fit_amplitude
+        return self.component.spectrum is None or self.amplitude is not None
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Columns with one free matrix in each band: a component's, or those of correlated ones."""
+
+    columns: slice  # of B
+    terms: slice  # of Point.local
+    is_signed: bool  # whether the matrix need not be positive
+
+    @property
+    def dim(self) -> int:
+        return self.columns.stop - self.columns.start
 
 
 class Layout:
@@ -54,21 +72,37 @@ class Layout:
     Parameters
     ----------
     model
-        A model that has passed `check_model`, with every dimension fixed.
+        A model that has passed `check_model`, with every dimension fixed and `with_moments`.
     channels
         The channels' names.
     scale : (D,)
         A typical amplitude of each channel, in its own unit.
+    windows
+        Those of the bands.
     noise
         The noise model's terms, in the units of `scale`.
     """
 
     def __init__(
-        self, model: Model, channels: Sequence[str], scale: Floats, n_bands: int, noise: NoiseTerms
+        self,
+        model: Model,
+        channels: Sequence[str],
+        scale: Floats,
+        windows: Windows,
+        noise: NoiseTerms,
     ) -> None:
         self.model, self.channels, self.scale, self.noise = model, tuple(channels), scale, noise
-        self.n_bands, self.n_channels = n_bands, len(channels)
-        pattern = np.hstack([mixing_pattern(item, self.n_channels) for item in model.components])
+        self.n_bands, self.n_channels = len(windows.mean), len(channels)
+        check_correlations(model.components, self.n_channels)
+        self._groups = [
+            [model.components[n] for n in each] for each in free_groups(model.components)
+        ]
+        patterns = {
+            c.name: mixing_pattern(c, self.n_channels) for each in self._groups for c in each
+        }
+        ends = np.cumsum([0, *(each.shape[1] for each in patterns.values())]).tolist()
+        self._columns = dict(zip(patterns, map(slice, ends, ends[1:]), strict=True))
+        pattern = np.hstack(list(patterns.values()))
         self.n_columns = pattern.shape[1]
         self.free: Bools = np.isnan(pattern)
         self.fixed: Floats = np.nan_to_num(pattern) / scale[:, None]
@@ -76,81 +110,119 @@ class Layout:
         self.calibrator = calibrator(model, self.channels)
         fitted = [] if model.calibrate is None else range(self.n_channels)
         self.gain_rows: Ints = np.array([d for d in fitted if d != self.calibrator], dtype=int)
-        self._place_shared()
-        self._place_powers()
-        self._find_gauge()
-
-    def _place_shared(self) -> None:
-        components = self.model.components
-        n_indices = sum(len(item.law.free) for item in components if item.law is not None)
-        n_amplitudes = sum(item.fit_amplitude for item in components)
-        n_levels = self.n_channels * len(self.noise.shapes)
-        sizes = [len(self.entry_rows), len(self.gain_rows), n_indices, n_amplitudes, n_levels]
-        ends = np.cumsum([0, *sizes]).tolist()
-        self.entries, self.gains, self.indices, self.amplitudes, self.levels = map(
-            slice, ends, ends[1:]
-        )
-        self.n_mixing, self.n_shared = self.indices.stop, self.levels.stop
-        self.lower = np.full(self.n_shared, -np.inf)
-        self.upper = np.full(self.n_shared, np.inf)
-        self.lower[self.n_mixing :] = 0.0
-        self.blocks: list[Block] = []
-        column, term, index, amplitude = 0, 0, self.indices.start, self.amplitudes.start
-        for item in components:
-            dim = int(item.dim)
-            n_terms = dim * (dim + 1) // 2 if item.spectrum is None else 0
-            indices = slice(index, index + (len(item.law.free) if item.law else 0))
-            if item.law is not None and item.law.free:
-                self.lower[indices], self.upper[indices] = np.transpose(item.law.bounds)
-            if item.fit_amplitude and item.allow_negative:
-                self.lower[amplitude] = -np.inf
-            self.blocks.append(
-                Block(
-                    item,
-                    columns=slice(column, column + dim),
-                    terms=slice(term, term + n_terms),
-                    indices=indices,
-                    amplitude=amplitude if item.fit_amplitude else None,
-                    reference=channel_number(item.reference, self.channels, "reference"),
-                )
+        indices = self._place_shared(windows)
+        terms = self._place_powers()
+        self.blocks = [
+            Block(
+                item,
+                columns=self._columns[item.name],
+                terms=terms.get(item.name, slice(0, 0)),
+                indices=indices[item.law.of if isinstance(item.law, MomentLaw) else item.name],
+                amplitude=self.theory.amplitude(self._columns[item.name].start),
+                reference=channel_number(item.reference, self.channels, "reference"),
             )
-            column, term, index = column + dim, term + n_terms, indices.stop
-            amplitude += item.fit_amplitude
-        self.noise_terms = slice(term, term + len(self.noise.free))
-        self.n_local = self.noise_terms.stop
+            for item in model.components
+        ]
+        self._find_gauge()
+        # An amplitude under a square root must not reach 0, where it has no derivative.
+        roots = {self.theory.amplitude(k) for pair in self.theory.correlations for k in pair}
+        self.is_rooted: Bools = np.array([n in roots for n in range(self.n_shared)], dtype=bool)
 
-    def _place_powers(self) -> None:
-        """List each power's vectors u and v, as columns of [B, identity]: local, then tied."""
-        n_columns, n_bands = self.n_columns, self.n_bands
+    def _place_shared(self, windows: Windows) -> dict[str, slice]:
+        """List the shared parameters, and return the places of each component's indices."""
+        components, channels = self.model.components, self.channels
+        owners = [
+            (name, own, k)
+            for name, own in self._columns.items()
+            for k in range(own.stop - own.start)
+        ]
+        shared = []
+        for d, column in zip(self.entry_rows, self.entry_columns, strict=True):
+            name, own, k = owners[column]
+            place = f"{channels[d]}, {k}" if own.stop - own.start > 1 else channels[d]
+            shared.append(Shared(name, f"mixing[{place}]"))
+        self.entries = slice(0, len(shared))
+        shared += [Shared(channels[d], "gain", 1.0) for d in self.gain_rows]
+        self.gains = slice(self.entries.stop, len(shared))
+        indices = {}
+        for item in components:
+            first, law = len(shared), item.law
+            if law is not None and law.free and not isinstance(law, MomentLaw):
+                rows = zip(law.free, law.start, law.bounds, strict=True)
+                shared += [Shared(item.name, key, start, *limits) for key, start, limits in rows]
+            indices[item.name] = slice(first, len(shared))
+        self.indices, self.n_mixing = slice(self.gains.stop, len(shared)), len(shared)
+        columns = [self._columns[item.name].start for item in components]
+        tied = {
+            k: c
+            for k, c in zip(columns, components, strict=True)
+            if c.spectrum is not None and c.dim == 1
+        }
+        pairs = [(columns[n], columns[m]) for n, m in correlated_pairs(components)]
+        pairs = [pair for pair in pairs if pair[0] in tied]
+        self.theory = Theory(
+            tied, pairs, np.count_nonzero(self.fixed, axis=0) == 0, windows, self.n_mixing
+        )
+        shared += self.theory.parameters
+        self.spectral = slice(self.n_mixing, len(shared))
+        for key, (name, rms) in product(self.noise.shapes, zip(channels, self.scale, strict=True)):
+            shared.append(Shared(name, key, lower=0.0, unit=rms**2))
+        self.levels, self.n_shared = slice(self.spectral.stop, len(shared)), len(shared)
+        self.parameters, self.priors = shared, Priors(shared, self.model.priors or {})
+        self.names = tuple(each.name for each in shared)
+        self.lower, self.upper, self.units = self.priors.lower, self.priors.upper, self.priors.units
+        return indices
+
+    def _place_powers(self) -> dict[str, slice]:
+        """List each power's vectors u and v, as columns of [B, identity]: local, then tied.
+
+        Returns the places of each component's own local powers.
+        """
+        n_columns = self.n_columns
         local: list[tuple[int, int, bool]] = []
-        tied: list[tuple[int, Floats]] = []
-        self.known_powers = np.zeros((n_bands, n_columns, n_columns))
-        for block in self.blocks:
-            item, first, stop = block.component, block.columns.start, block.columns.stop
-            if item.spectrum is None:
-                pairs = [(u, v) for u in range(first, stop) for v in range(u, stop)]
-                local += [(u, v, u == v and not item.allow_negative) for u, v in pairs]
-            elif item.fit_amplitude:
-                tied.append((first, np.asarray(item.spectrum)))
-            else:
-                known = np.reshape(item.spectrum, (n_bands, block.dim, block.dim))
-                self.known_powers[:, block.columns, block.columns] = known
+        terms = {}
+        self.known_powers = np.zeros((self.n_bands, n_columns, n_columns))
+        self.groups: list[Subspace] = []
+        for group in self._groups:
+            slices = [self._columns[item.name] for item in group]
+            if group[0].spectrum is not None:
+                if group[0].dim != 1:
+                    self.known_powers[:, slices[0], slices[0]] = np.asarray(group[0].spectrum)
+                continue
+            first, is_signed = len(local), any(item.allow_negative for item in group)
+            spans = [range(own.start, own.stop) for own in slices]
+            for item, span in zip(group, spans, strict=True):
+                own = [(u, v, u == v and not is_signed) for u, v in product(span, span) if u <= v]
+                terms[item.name] = slice(len(local), len(local) + len(own))
+                local += own
+            local += [(u, v, False) for pair in combinations(spans, 2) for u, v in product(*pair)]
+            columns = slice(slices[0].start, slices[-1].stop)
+            self.groups.append(Subspace(columns, slice(first, len(local)), is_signed))
+        self.subspaces = [group for group in self.groups if group.dim > 1]
         # Each off-diagonal power of a subspace, with the two diagonal ones that bound it.
         diagonal = {u: n for n, (u, v, _) in enumerate(local) if u == v}
         crossed = [(n, diagonal[u], diagonal[v]) for n, (u, v, _) in enumerate(local) if u != v]
         self.cross_terms: Ints = np.array(crossed, dtype=int).reshape(-1, 3).T
         # Noise held at zero is too high on average, which would bias a faint spectrum again.
-        is_signed = self.noise.is_blind and any(c.allow_negative for c in self.model.components)
+        signed = [c for c in self.model.components if not isinstance(c.law, MomentLaw)]
+        is_signed = self.noise.is_blind and any(item.allow_negative for item in signed)
+        first = len(local)
         local += [
             (n_columns + d, n_columns + e, d == e and not is_signed) for d, e in self.noise.free
         ]
-        for shape in self.noise.shapes.values():
-            tied += enumerate(shape.T, n_columns)
-        self.u: Ints = np.array([t[0] for t in local] + [t[0] for t in tied], dtype=int)
-        self.v: Ints = np.array([t[1] for t in local] + [t[0] for t in tied], dtype=int)
-        self.bounded: Bools = np.array([t[2] for t in local], dtype=bool)
-        self.tied_shapes: Floats = np.array([t[1] for t in tied]).reshape(-1, n_bands).T
-        self.subspaces = [b for b in self.blocks if b.dim > 1 and b.component.spectrum is None]
+        self.noise_terms, self.n_local = slice(first, len(local)), len(local)
+        self.bounded: Bools = np.array([term[2] for term in local], dtype=bool)
+        detectors = list(range(n_columns, n_columns + self.n_channels)) * len(self.noise.shapes)
+        tied = [
+            *self.theory.terms,
+            *((u, u, n) for n, u in enumerate(detectors, self.levels.start)),
+        ]
+        self.u: Ints = np.array([term[0] for term in local + tied], dtype=int)
+        self.v: Ints = np.array([term[1] for term in local + tied], dtype=int)
+        # (tied terms, G - n_mixing): the parameter that each is the derivative by.
+        places = np.array([term[2] for term in tied], dtype=int)
+        self.ties: Floats = np.eye(self.n_shared)[places, self.n_mixing :]
+        return terms
 
     def _find_gauge(self) -> None:
         """Find the moves (column k) += B t that fixed entries allow and powers can undo."""
@@ -166,6 +238,23 @@ class Layout:
                     moves.append((k, move))
         self.gauge_columns: Ints = np.array([move[0] for move in moves], dtype=int)
         self.gauge_moves: Floats = np.array([m[1] for m in moves]).reshape(-1, self.n_columns).T
+
+    @property
+    def n_free_shared(self) -> int:
+        """The shared parameters that are neither fixed nor a mere choice of scale or basis."""
+        return self.n_shared - len(self.gauge_columns) - int(self.priors.is_fixed.sum())
+
+    def cross_block(self, one: Block, other: Block) -> Ints | None:
+        """(dim, dim'): the local terms between two components' columns, if they have any."""
+        n = self.noise_terms.start
+        places = np.full((self.n_columns, self.n_columns), -1)
+        places[self.u[:n], self.v[:n]] = places[self.v[:n], self.u[:n]] = np.arange(n)
+        block = places[one.columns, other.columns]
+        return block if (block >= 0).all() else None
+
+    def tied_slopes(self, shared: Floats) -> Floats:
+        """(Q, tied terms): the derivative of each tied power by its parameter."""
+        return np.hstack([self.theory.slopes(shared), *self.noise.shapes.values()])
 
     def all_gains(self, shared: Floats) -> Floats:
         """(D,)"""
@@ -219,10 +308,7 @@ class Layout:
         n = self.noise_terms.start
         u, v = self.u[:n], self.v[:n]
         powers[:, u, v] = powers[:, v, u] = point.local[:, :n]
-        for block in self.blocks:
-            if block.amplitude is not None:
-                k, shape = block.columns.start, np.asarray(block.component.spectrum)
-                powers[:, k, k] = point.shared[block.amplitude] * shape
+        self.theory.fill(powers, point.shared)
         noise = np.zeros((self.n_bands, self.n_channels, self.n_channels))
         d, e = self.u[self.noise_terms] - self.n_columns, self.v[self.noise_terms] - self.n_columns
         noise[:, d, e] = noise[:, e, d] = point.local[:, n:]
@@ -232,7 +318,8 @@ class Layout:
 
     def matrices(self, point: Point) -> Floats:
         """(Q, D, D): R(q)."""
-        return compose(self.mixing(point.shared), *self.powers(point))
+        mixing = self.mixing(point.shared)
+        return compose(mixing, *self.powers(point)) + self.theory.departure(mixing, point.shared)
 
     def point(self, shared: Floats, powers: Floats, noise: Floats) -> Point:
         """The point with these shared parameters, whose local ones are read from P and N."""

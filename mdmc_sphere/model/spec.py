@@ -1,6 +1,6 @@
 """What a user states about the sky and the instrument: components, noise and gains."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, Literal, Protocol, cast
@@ -13,6 +13,8 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.model.noise import NOISE_MODELS, named_noise_models
 from mdmc_sphere.model.noise.base import Noise
 from mdmc_sphere.model.noise.known import KnownNoise, MeasuredNoise
+from mdmc_sphere.model.priors import as_prior
+from mdmc_sphere.model.shapes.base import Shape
 
 
 class Law(Protocol):
@@ -51,8 +53,9 @@ class Component:
     dim
         Above 1, the component is a subspace with a full positive matrix in each band.
         "auto" chooses the dimension from the data.
-    spectrum : (bands,) or (bands, dim, dim) array, optional
-        Known band powers. Left out, each band's power is fitted.
+    spectrum : shape, or (bands,) or (bands, dim, dim) array, optional
+        A shape with parameters, such as `CmbSpectrum` or `PowerLaw`, or known band powers. Left
+        out, each band's power is fitted.
     fit_amplitude
         Fit one factor on `spectrum`.
     allow_negative
@@ -64,6 +67,12 @@ class Component:
         measured. Known entries of `mixing` set the scale themselves, so must be 1 there.
     unit
         The unit of the component, for labels. The default is that of `law`.
+    correlated_with
+        The names of other components. Between free spectra the cross-spectrum is free in each
+        band. Between others it is sqrt(C_l C'_l) times the parameter "NAME.OTHER.correlation".
+    moments
+        Allow for the first fitted index of `law` varying over the sky. This adds the component
+        "NAME_moment", whose law is the derivative by that index, and whose spectrum is a power law.
 
     Examples
     --------
@@ -76,11 +85,13 @@ class Component:
     mixing: ArrayLike | None = None
     law: Law | None = None
     dim: int | Literal["auto"] = 1
-    spectrum: ArrayLike | None = None
+    spectrum: ArrayLike | Shape | None = None
     fit_amplitude: bool = False
     allow_negative: bool = False
     reference: int | str | None = None
     unit: str | None = None
+    correlated_with: Sequence[str] = ()
+    moments: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -95,7 +106,17 @@ class Component:
             raise self._error(f"law must come from emission_law, not be {self.law!r}")
         if self.law is not None and self.dim != 1:
             raise self._error("a law describes one emission; remove the law or set dim = 1")
-        if self.spectrum is not None:
+        if self.moments and not (self.law and self.law.free):
+            raise self._error('moments needs a law with an index to fit, as with fit = ["beta"]')
+        others = self.correlated_with
+        others = (others,) if isinstance(others, str) else tuple(dict.fromkeys(others))
+        object.__setattr__(self, "correlated_with", others)
+        if isinstance(self.spectrum, Shape):
+            if self.dim != 1:
+                raise self._error("a spectrum shape describes one emission; set dim = 1")
+            if "amplitude" in self.spectrum.parameters:
+                object.__setattr__(self, "fit_amplitude", False)
+        elif self.spectrum is not None:
             self._read_spectrum()
         elif self.fit_amplitude:
             raise self._error("fit_amplitude needs a spectrum to scale; give one or remove it")
@@ -162,6 +183,9 @@ class Model:
         for instance. The noise is then fitted to both, and its uncertainty reaches the errors.
     gains : (channels,) array, optional
         Known gains, such as an earlier fit's, in place of `calibrate`.
+    priors
+        A `Prior`, or a table of its keys, by the name of a parameter: "cmb.r", "dust.beta",
+        "dust.amplitude", "synchrotron.dust.correlation", or a channel's "93.gain".
 
     Examples
     --------
@@ -176,6 +200,7 @@ class Model:
     _: KW_ONLY
     noise_is_measured: bool = False
     gains: ArrayLike | None = None
+    priors: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         given = self.components
@@ -189,7 +214,13 @@ class Model:
         if sum(component.dim == "auto" for component in components) > 1:
             raise InputError('Only one component can have dim = "auto"; fix the others.')
         object.__setattr__(self, "components", components)
+        self._check_correlations()
         self._read_noise()
+        if self.priors is not None:
+            if not isinstance(self.priors, Mapping):
+                raise InputError("priors must be a dictionary, by the names of parameters.")
+            priors = {name: as_prior(name, prior) for name, prior in self.priors.items()}
+            object.__setattr__(self, "priors", priors)
         if self.gains is not None:
             gains = _frozen_array(self.gains, "gains")
             if gains.ndim != 1 or not np.isfinite(gains).all() or not gains.all():
@@ -197,6 +228,22 @@ class Model:
             if self.calibrate is not None:
                 raise InputError("Both known gains and calibrate are given; remove one.")
             object.__setattr__(self, "gains", gains)
+
+    def _check_correlations(self) -> None:
+        by_name = {item.name: item for item in self.components}
+        for item in self.components:
+            for name in item.correlated_with:
+                if (other := by_name.get(name, item)) is item:
+                    raise item._error(
+                        f"correlated_with names {name!r}, which is no other component"
+                    )
+                if (item.spectrum is None) != (other.spectrum is None):
+                    raise item._error(
+                        f"it is correlated with {name!r}, but only one of the two has a spectrum; "
+                        "give both one, or leave both free"
+                    )
+                if item.spectrum is not None and (item.dim, other.dim) != (1, 1):
+                    raise item._error("subspaces can be correlated only if their spectra are free")
 
     def _read_noise(self) -> None:
         if isinstance(self.noise, str) and self.noise not in named_noise_models():

@@ -10,6 +10,7 @@ from mdmc_sphere.config.schema import FitTable
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.inference.estimate import fit_quietly
+from mdmc_sphere.inference.ladder import with_ladder
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.pipeline.models import FieldModel
 from mdmc_sphere.pipeline.progress import Stages
@@ -77,4 +78,4 @@ def _fit(
         for name, row in fit.reference.items()
         if row is not None
     }
-    return replace(fit, unit=fit.unit | units)
+    return with_ladder(replace(fit, unit=fit.unit | units), model, recipe.channels)

@@ -10,7 +10,12 @@ from itertools import zip_longest
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from mdmc_sphere.fitting.fit import component_listing, describe_data, verdict_listing
+from mdmc_sphere.fitting.fit import (
+    component_listing,
+    describe_data,
+    ladder_listing,
+    verdict_listing,
+)
 from mdmc_sphere.geometry.preview import describe_geometry
 from mdmc_sphere.report import emission, filters, goodness, maps, spectra
 from mdmc_sphere.report.field_view import Subject, subjects
@@ -90,6 +95,7 @@ def build_page(result: Result, truth: Truth | None, omissions: Sequence[str] = (
         verdict=judge(result),
         fit_table=verdict_listing(result.fits),
         component_table=component_listing(result.fits),
+        ladder_table=ladder_listing(result.fits),
         channel_table=channel_listing(result),
         score_table=comparison and score_listing(result, comparison.scores),
         choices=[

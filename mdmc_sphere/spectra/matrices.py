@@ -55,6 +55,12 @@ class SpectralMatrices:
         The correlation between bands that a mask brings.
     windows, window_ell : (Q, S) and (S,), optional
         Bandpower windows: the expected bandpowers of a spectrum are ``windows @ C(window_ell)``.
+    pair_windows : (Q, D, D, S), optional
+        Windows that differ between pairs of channels. Spectrum shapes pass through these, and
+        `windows` is by default their mean.
+    covariance, fiducial : (Q P, Q P) and (Q, D, D), optional
+        A released covariance of the P = D (D + 1) / 2 upper-triangle entries, band after band,
+        and the matrices for which it was worked out.
     weighting : "flat" or "l(l+1)"
         The weight that each mode had in its band's average.
     differences : SpectralMatrices, any number
@@ -86,6 +92,9 @@ class SpectralMatrices:
     weighting: str
     differences: tuple[SpectralMatrices, ...] = ()
     noise_pattern: Floats | None = None
+    pair_windows: Floats | None = None
+    covariance: Floats | None = None
+    fiducial: Floats | None = None
 
     def __init__(
         self,
@@ -106,6 +115,9 @@ class SpectralMatrices:
         window_ell: ArrayLike | None = None,
         weighting: str = "flat",
         differences: Sequence[SpectralMatrices] = (),
+        pair_windows: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        fiducial: ArrayLike | None = None,
     ) -> None:
         if weighting not in ("flat", "l(l+1)"):
             raise InputError(f'`weighting` is {weighting!r}. Use "flat" or "l(l+1)".')
@@ -146,6 +158,19 @@ class SpectralMatrices:
             values["noise_pattern"] = _array("noise_pattern", noise_pattern, (q, None, d))
         if correlation is not None:
             values["correlation"] = _array("correlation", correlation, (q, q))
+        if covariance is not None:
+            values["covariance"] = _array("covariance", covariance, (q * d * (d + 1) // 2,) * 2)
+        if fiducial is not None:
+            values["fiducial"] = _array("fiducial", fiducial, shape, pairs)
+        if pair_windows is not None:
+            own = _array("pair_windows", pair_windows, (q, d, d, None), pairs[..., None])
+            if not np.allclose(own, own.swapaxes(1, 2), rtol=1e-6, atol=0):
+                raise InputError("`pair_windows` must be the same for both orders of a pair.")
+            values["pair_windows"] = _array(
+                "pair_windows", own, (q, d, d, np.asarray(window_ell).size)
+            )
+            if windows is None:
+                windows = own.sum(axis=(1, 2)) / np.maximum(pairs.sum(axis=(1, 2)), 1)[:, None]
         if (windows is None) != (window_ell is None):
             raise InputError("`windows` and `window_ell` go together. Give both or neither.")
         if windows is not None and window_ell is not None:
@@ -243,22 +268,22 @@ class SpectralMatrices:
         terms[:, 0] += expected
         return terms
 
-    def average(self, cl: ArrayLike | Callable[[Floats], ArrayLike]) -> Floats:
-        """(Q,): the bandpowers expected of a spectrum, given by l from 0 or as a function of l.
-
-        Without `windows`, this is the mean over each band's modes on the sphere.
-        """
+    def band_windows(self) -> tuple[Floats, Floats]:
+        """Multipoles, (S,), and windows, (Q, S); by default the mean over a band on the sphere."""
         if self.windows is not None and self.window_ell is not None:
-            ell, windows = self.window_ell, self.windows
-        elif self.edges is not None:
-            ell = np.arange(self.edges[0], self.edges[-1], dtype=np.float64)
-            inside = (self.edges[:-1, None] <= ell) & (ell < self.edges[1:, None])
-            windows = inside * (2 * ell + 1) / (inside @ (2 * ell + 1))[:, None]
-        else:
+            return self.window_ell, self.windows
+        if self.edges is None:
             raise InputError(
                 "These spectral matrices do not know their multipoles. Give them `edges`, or "
                 "give the spectrum as one value for each band."
             )
+        ell = np.arange(self.edges[0], self.edges[-1], dtype=np.float64)
+        inside = (self.edges[:-1, None] <= ell) & (ell < self.edges[1:, None])
+        return ell, inside * (2 * ell + 1) / (inside @ (2 * ell + 1))[:, None]
+
+    def average(self, cl: ArrayLike | Callable[[Floats], ArrayLike]) -> Floats:
+        """(Q,): the bandpowers expected of a spectrum, given by l from 0 or as a function of l."""
+        ell, windows = self.band_windows()
         used = windows.any(axis=0)
         ell, windows = ell[used], windows[:, used]
         if callable(cl):

@@ -4,13 +4,12 @@ from itertools import islice
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats
-from mdmc_sphere.fitting.derivatives import frame_at, information
+from mdmc_sphere.arrays import Bools, Floats, Ints
+from mdmc_sphere.fitting.derivatives import frame_at, information, other_gradient
 from mdmc_sphere.fitting.mismatch import Problem, State, compare_noise, evaluate
 from mdmc_sphere.fitting.solvers.em import em_steps, paper_start
 from mdmc_sphere.fitting.solvers.scoring import Descent, is_optimum
-from mdmc_sphere.model.layout import Point
-from mdmc_sphere.model.noise.base import autos
+from mdmc_sphere.model.layout import Point, Subspace
 
 EM_STEPS = 200
 _MAX_ITERATIONS = 5000
@@ -27,24 +26,30 @@ class Unconstrained:
     def __init__(self, problem: Problem, state: State, frozen: Bools | None = None) -> None:
         self.problem, layout = problem, problem.layout
         shared, n = state.point.shared, layout.n_mixing
-        self.ranged = np.isfinite(layout.upper)
-        self.squared = np.isfinite(layout.lower) & ~self.ranged
+        has_lower, has_upper = np.isfinite(layout.lower), np.isfinite(layout.upper)
+        self.ranged, self.squared = has_lower & has_upper, has_lower ^ has_upper
+        self.edge = np.where(has_lower, layout.lower, layout.upper)[self.squared]
+        self.side = np.where(has_lower, 1.0, -1.0)[self.squared]
         self.middle = (layout.upper[self.ranged] + layout.lower[self.ranged]) / 2
         self.reach = layout.upper[self.ranged] - self.middle
         origin = shared.copy()
-        origin[self.squared] = np.sqrt(np.maximum(shared[self.squared], 0.0))
-        sine = (shared[self.ranged] - self.middle) / self.reach
+        origin[self.squared] = np.sqrt(np.abs(shared[self.squared] - self.edge))
+        reach = np.where(self.reach > 0, self.reach, 1.0)
+        sine = (shared[self.ranged] - self.middle) / reach
         origin[self.ranged] = np.arcsin(np.clip(sine, -0.999999, 0.999999))
         frame = frame_at(problem, state)
         curvature = np.diagonal(information(frame, problem.weights).shared)
         with np.errstate(divide="ignore"):
             width = np.where(curvature > 0, curvature**-0.5, 0.0)
-        own = origin[self.squared]
+        # At exactly its bound a square has no gradient, and could never leave.
+        own = origin[self.squared] = np.maximum(
+            origin[self.squared], np.sqrt(1e-4 * width[self.squared])
+        )
         width[self.squared] = np.sqrt(own**2 + width[self.squared]) - own
-        width[self.ranged] = np.minimum(width[self.ranged] / self.reach, 1.0)
+        width[self.ranged] = np.minimum(width[self.ranged] / reach, 1.0)
         if frozen is not None:
             origin[self.ranged], width[:n] = np.arcsin(np.clip(sine, -1, 1)), 0.0
-        self.factored = [b for b in layout.subspaces if not b.component.allow_negative]
+        self.factored = [b for b in layout.subspaces if not b.is_signed]
         local, local_width = self._local_origin(state, frame.units, frame.basis)
         self.origin = np.concatenate([origin, local.ravel()])
         self.width = np.concatenate([width, local_width.ravel()])
@@ -62,7 +67,7 @@ class Unconstrained:
         local = np.where(layout.bounded, root, local)
         for block in self.factored:
             own, terms = block.columns, block.terms
-            i, j = np.triu_indices(block.dim)
+            i, j = self._places(block)
             floor = 1e-6 * error[:, terms][:, i == j, None] * np.eye(block.dim)
             local[:, terms] = np.linalg.cholesky(state.powers[:, own, own] + floor)[:, j, i]
             width[:, terms] = width[:, terms][:, i == j][:, j]
@@ -72,20 +77,25 @@ class Unconstrained:
         layout, values = self.problem.layout, self.origin + self.width * x
         return values[: layout.n_shared], values[layout.n_shared :].reshape(layout.n_bands, -1)
 
-    def _factor(self, local: Floats, terms: slice, dim: int) -> Floats:
-        i, j = np.triu_indices(dim)
-        factor = np.zeros((len(local), dim, dim))
-        factor[:, j, i] = local[:, terms]
+    def _places(self, block: Subspace) -> tuple[Ints, Ints]:
+        layout, first = self.problem.layout, block.columns.start
+        return layout.u[block.terms] - first, layout.v[block.terms] - first
+
+    def _factor(self, local: Floats, block: Subspace) -> Floats:
+        i, j = self._places(block)
+        factor = np.zeros((len(local), block.dim, block.dim))
+        factor[:, j, i] = local[:, block.terms]
         return factor
 
     def point(self, x: Floats) -> Point:
         raw_shared, raw = self._split(x)
-        shared = np.where(self.squared, raw_shared**2, raw_shared)
+        shared = raw_shared.copy()
+        shared[self.squared] = self.edge + self.side * raw_shared[self.squared] ** 2
         shared[self.ranged] = self.middle + self.reach * np.sin(raw_shared[self.ranged])
         local = np.where(self.problem.layout.bounded, raw**2, raw)
         for block in self.factored:
-            factor = self._factor(raw, block.terms, block.dim)
-            local[:, block.terms] = (factor @ factor.mT)[:, *np.triu_indices(block.dim)]
+            factor = self._factor(raw, block)
+            local[:, block.terms] = (factor @ factor.mT)[:, *self._places(block)]
         return Point(shared, local)
 
     def mismatch_and_gradient(self, x: Floats) -> tuple[float, Floats]:
@@ -95,13 +105,13 @@ class Unconstrained:
             return 1e30, np.zeros_like(x)
         by_shared, by_powers, by_noise = gradient(problem, state)
         raw_shared, raw = self._split(x)
-        by_shared *= np.where(self.squared, 2 * raw_shared, 1.0)
+        by_shared[self.squared] *= 2 * self.side * raw_shared[self.squared]
         by_shared[self.ranged] *= self.reach * np.cos(raw_shared[self.ranged])
         by_local = layout.point(by_shared, by_powers, by_noise).local
         by_local *= np.where(layout.bounded, 2 * raw, 1 + (layout.u != layout.v)[: layout.n_local])
         for block in self.factored:
-            own, (i, j) = block.columns, np.triu_indices(block.dim)
-            by_factor = 2 * by_powers[:, own, own] @ self._factor(raw, block.terms, block.dim)
+            own, (i, j) = block.columns, self._places(block)
+            by_factor = 2 * by_powers[:, own, own] @ self._factor(raw, block)
             by_local[:, block.terms] = by_factor[:, j, i]
         return state.mismatch, np.concatenate([by_shared, by_local.ravel()]) * self.width
 
@@ -116,10 +126,12 @@ def gradient(problem: Problem, state: State) -> tuple[Floats, Floats, Floats]:
         whiten, misfit, _ = compare_noise(problem, state.noise)
         by_noise = by_noise + layout.noise.modes[:, None, None] * whiten.mT @ misfit @ whiten
     by_mixing = 2 * (pulled @ state.powers).sum(axis=0)
-    diagonal = np.hstack([autos(by_powers), autos(by_noise)])
-    by_tied = (diagonal[:, layout.u[layout.n_local :]] * layout.tied_shapes).sum(axis=0)
-    by_shared = np.concatenate([by_mixing.ravel() @ layout.jacobian(state.point.shared), by_tied])
-    return by_shared, by_powers, by_noise
+    shared, (u, v) = state.point.shared, (each[layout.n_local :] for each in (layout.u, layout.v))
+    columns = np.hstack([state.mixing, np.eye(layout.n_channels)])
+    by_terms = (by_matrix @ columns[:, u] * columns[:, v]).sum(axis=1) * np.where(u == v, 1, 2)
+    by_tied = (by_terms * layout.tied_slopes(shared)).sum(axis=0) @ layout.ties
+    by_shared = np.concatenate([by_mixing.ravel() @ layout.jacobian(shared), by_tied])
+    return by_shared + other_gradient(problem, state), by_powers, by_noise
 
 
 def em_then_bfgs(

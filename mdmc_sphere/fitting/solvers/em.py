@@ -5,7 +5,8 @@ With G = R^-1 (R - R_hat) R^-1, the E-step's moments of components s and noise n
     E[s s'] = P - P B'G B P,    E[n s'] = -N G B P,    E[n n'] = N - N G N.
 
 These equal the paper's, but stay finite where a power is zero. The M-step maximises over the
-mixing, then over the powers, so it never raises the mismatch if the noise is uncorrelated.
+mixing, then over the powers, so it never raises the mismatch in the paper's models. In others it
+serves as a start, for as long as it goes down.
 """
 
 from collections.abc import Iterator
@@ -93,18 +94,17 @@ def _update_mixing(
 
 def _update_powers(problem: Problem, shared: Floats, sources: Floats, noise: Floats) -> Point:
     layout, weights = problem.layout, problem.weights
-    for block in layout.blocks:
-        if block.amplitude is not None:
-            k, shape = block.columns.start, np.asarray(block.component.spectrum)
+    for k in layout.theory.emissions:
+        if (amplitude := layout.theory.amplitude(k)) is not None:
+            shape = layout.theory.template(k, shared)
             used = shape > 0
-            ratio = sources[used, k, k] / shape[used]
-            shared[block.amplitude] = np.average(ratio, weights=weights[used])
+            shared[amplitude] = np.average(sources[used, k, k] / shape[used], weights=weights[used])
     present = weights[:, None] * problem.active
     shared[layout.levels] = layout.noise.levels(autos(noise), present, order=1)
     if layout.noise.modes is not None:
         share = (layout.noise.modes / weights)[:, None, None]
         noise = (noise + share * np.asarray(layout.noise.measured)) / (1 + share)
-    return layout.point(shared, sources, noise)
+    return layout.point(np.clip(shared, layout.lower, layout.upper), sources, noise)
 
 
 def _rescale(layout: Layout, point: Point) -> Point:

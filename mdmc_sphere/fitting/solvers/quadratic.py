@@ -9,7 +9,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting.derivatives import Frame, frame_at, information
+from mdmc_sphere.fitting.derivatives import Frame, frame_at, information, with_priors
 from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
 from mdmc_sphere.fitting.solvers.scoring import TOLERANCE, Descent, restrain
 from mdmc_sphere.fitting.solvers.starts import first_start
@@ -32,7 +32,7 @@ def solve_quadratic(
     point, converged, damping = start or first_start(problem), False, 1e-12
     criterion, frame = _expand(problem, point)
     for _ in range(_MAX_STEPS):
-        curvature = information(frame, problem.weights)
+        curvature = with_priors(layout, information(frame, problem.weights))
         step = solve_step(frame, curvature, damping, restrain(frame, curvature.shared, None))
         if step is not None and abs(step.gain) < max(TOLERANCE, problem.rounding):
             converged = damping < 1e-3
@@ -65,6 +65,6 @@ def _expand(problem: Problem, point: Point) -> tuple[float, Frame]:
         whiten,
         misfit,
         bands,
-        float(bands.sum()),
+        layout.priors.chi_squared(point.shared),
     )
     return state.mismatch, frame_at(problem, state)

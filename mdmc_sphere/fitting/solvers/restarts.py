@@ -127,7 +127,9 @@ def gain_starts(problem: Problem) -> Iterator[Point]:
             unmix = column / noise * problem.active
             unmix /= np.maximum(unmix @ column, 1e-300)[:, None]
             power = np.einsum("qd,qde,qe->q", unmix, problem.observed, unmix)
-            known = np.asarray(block.component.spectrum).reshape(layout.n_bands, -1)[:, 0]
+            known: Floats = layout.known_powers[:, k, k]
+            if k in layout.theory.emissions:
+                known = layout.theory.power(k, nominal_shared(layout))
             factor = np.sqrt(np.median(power[known > 0] / known[known > 0]))
             factor *= np.sign(gains @ (column / rms) ** 2 or 1.0)
         shared = nominal_shared(layout)

@@ -17,6 +17,7 @@ from mdmc_sphere.fitting.derivatives import (
     frame_at,
     information,
     mixing_metric,
+    with_priors,
 )
 from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
 from mdmc_sphere.fitting.solvers.step import AT_ZERO, Restraint, Step, solve_step, take_step
@@ -60,6 +61,7 @@ def descend(
             curvature = hessian(frame, exact=newton_steps > _EXACT_AFTER)
         else:
             curvature = information(frame, problem.weights)
+        curvature = with_priors(problem.layout, curvature)
         trial, gain, damping = _advance(frame, curvature, frozen, damping, tolerance)
         fall = state.mismatch - trial.mismatch
         state = trial if fall > 0 else state
@@ -150,7 +152,8 @@ def restrain(frame: Frame, curvature: Floats, frozen: Bools | None) -> Restraint
     layout = frame.problem.layout
     m = layout.n_mixing
     size = np.diag(np.diagonal(curvature))
-    size[:m, :m] = metric = mixing_metric(frame)
+    metric = mixing_metric(frame)
+    size[:m, :m] = metric + np.diag(2 * layout.priors.precision[:m])
     diagonal = np.diagonal(size)
     # A parameter that does nothing, such as the law of a component with no power, stays put.
     still = diagonal <= 0 if frozen is None else (diagonal <= 0) | frozen
@@ -186,7 +189,6 @@ def better_bands(first: State, second: State) -> State:
     def pick(one: Floats, other: Floats) -> Floats:
         return np.where(wins.reshape((-1,) + (1,) * (one.ndim - 1)), other, one)
 
-    bands = pick(first.bands, second.bands)
     return State(
         Point(first.point.shared, pick(first.point.local, second.point.local)),
         first.mixing,
@@ -194,6 +196,6 @@ def better_bands(first: State, second: State) -> State:
         pick(first.noise, second.noise),
         pick(first.whiten, second.whiten),
         pick(first.misfit, second.misfit),
-        bands,
-        float(bands.sum()),
+        pick(first.bands, second.bands),
+        first.prior,
     )

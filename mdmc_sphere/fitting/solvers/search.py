@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdmc_sphere.arrays import Bools
-from mdmc_sphere.fitting.derivatives import frame_at, information
+from mdmc_sphere.fitting.derivatives import Arrow, frame_at, information
 from mdmc_sphere.fitting.detection import significances
 from mdmc_sphere.fitting.gains import gains_are_far
 from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
@@ -131,7 +131,9 @@ def _in_doubt(problem: Problem, descent: Descent) -> bool:
     if unknown > max(map(len, interchangeable(layout)), default=1):
         return True  # emissions may have been dealt to the wrong components
     frame = frame_at(problem, state)
-    found = significances(frame, information(frame, problem.weights))
+    curvature, kept = information(frame, problem.weights), ~layout.priors.is_fixed
+    curvature = Arrow(curvature.local, curvature.cross[..., kept], curvature.shared[kept][:, kept])
+    found = significances(frame, curvature)
     return any(
         chi_squared < _STRONG * (layout.n_bands + layout.n_channels)
         for block, chi_squared in zip(layout.blocks, found, strict=True)
@@ -149,14 +151,14 @@ def _freedom(problem: Problem) -> float:
     layout, present = problem.layout, problem.active.sum(axis=1)
     local = layout.noise_terms.start + layout.noise.count(problem.active)
     left = np.maximum(count_data(layout, problem.active) - local, 0)
-    total = left @ (1 + present / (2 * problem.weights))
-    return max(float(total - layout.n_shared + len(layout.gauge_columns)), 1.0)
+    total = float(left @ (1 + present / (2 * problem.weights)))
+    return max(total - layout.n_free_shared, 1.0)
 
 
 def _step_cost(problem: Problem) -> float:
     """The work of one step, scaled to be about its seconds. A clock would make fits vary."""
     layout = problem.layout
     terms, size = len(layout.u), layout.free.size
-    per_band = 30 * layout.n_channels**2 + 30 * terms * (terms + size)
+    per_band = 30.0 * layout.n_channels**2 + 30 * terms * (terms + size)
     per_band += 0.3 * layout.n_local * (layout.n_local + layout.n_shared) ** 2
     return 1.5e-3 * (1 + len(layout.subspaces)) + 1.5e-9 * layout.n_bands * per_band

@@ -9,13 +9,8 @@ from mdmc_sphere.model.noise.base import as_matrices, autos
 
 
 def nominal_shared(layout: Layout) -> Floats:
-    """(G,): gains and amplitudes of 1, the laws' own indices, and nothing else yet."""
-    shared = np.zeros(layout.n_shared)
-    shared[layout.gains] = shared[layout.amplitudes] = 1.0
-    for block in layout.blocks:
-        if block.component.law is not None:
-            shared[block.indices] = block.component.law.start
-    return shared
+    """(G,): each parameter's own start, and 0 where that is to come from the data."""
+    return np.nan_to_num(layout.priors.start)
 
 
 def guess_noise(problem: Problem) -> Floats:
@@ -174,19 +169,18 @@ def complete(problem: Problem, shared: Floats, mixing: Floats, noise: Floats) ->
     shrink = np.sqrt(np.maximum(1 - noisy / total, 0.05))
     powers = powers * shrink[:, :, None] * shrink[:, None, :]
     shared, mixing = shared.copy(), mixing.copy()
-    for block in layout.blocks:
-        k, known = block.columns.start, block.component.spectrum
-        if known is None or block.dim > 1:
-            continue
-        ratio = _typical_ratio(
-            powers[:, k, k], np.asarray(known), problem.weights * shrink[:, k] ** 4
-        )
-        if block.amplitude is not None:
-            shared[block.amplitude] = ratio
+    shared[layout.spectral] = nominal_shared(layout)[layout.spectral]
+    for k in layout.theory.emissions:
+        known, amplitude = layout.theory.template(k, shared), layout.theory.amplitude(k)
+        ratio = _typical_ratio(powers[:, k, k], known, problem.weights * shrink[:, k] ** 4)
+        if amplitude is not None:
+            shared[amplitude] = ratio
         elif not layout.fixed[:, k].any():
             mixing[:, k] *= np.sqrt(ratio)
     shared[layout.entries] = mixing[layout.free]
     shared[layout.levels] = layout.noise.levels(noise, np.ones(noise.shape))
+    given = (np.arange(layout.n_shared) >= layout.n_mixing) & np.isfinite(layout.priors.start)
+    shared = np.clip(np.where(given, layout.priors.start, shared), layout.lower, layout.upper)
     matrices = as_matrices(noise)
     if layout.noise.measured is not None:
         rms = np.sqrt(noise / autos(layout.noise.measured))

@@ -44,9 +44,8 @@ def solve_step(
     gradient, shared_gradient = frame.local_gradient, frame.shared_gradient[: len(size)]
     now = frame.state.point.shared
     bounds = _LocalBounds(np.where(layout.bounded, -frame.values, -np.inf), gradient)
-    limits = _SharedBounds(
-        (layout.lower - now)[: len(size)], (layout.upper - now)[: len(size)], shared_gradient
-    )
+    below = np.maximum(layout.lower - now, np.where(layout.is_rooted, -0.9 * np.abs(now), -np.inf))
+    limits = _SharedBounds(below[: len(size)], (layout.upper - now)[: len(size)], shared_gradient)
     system, drag = _ArrowSystem(curvature, resist, size), weights * damping
     changed, bend, push = np.ones(len(weights), dtype=bool), np.zeros(gradient.shape), gradient
     for _ in range(_ROUNDS):
@@ -112,8 +111,8 @@ class _SharedBounds:
     def __init__(self, below: Floats, above: Floats, gradient: Floats) -> None:
         self.below, self.above = below, above
         stuck = ((below >= 0) & (gradient > 0)) | ((above <= 0) & (gradient < 0))
-        self.stop = np.where(stuck, 0.0, np.nan)
-        self.released = np.zeros(len(below), dtype=bool)
+        self.released = below == above  # so that a fixed parameter is never let go
+        self.stop = np.where(stuck | self.released, 0.0, np.nan)
 
     def revise(self, solution: Floats, push: Floats) -> bool:
         """Hold the parameter that passes its limit first, or release some. True if any changed."""
@@ -212,7 +211,7 @@ def take_step(frame: Frame, step: Step, length: Floats | float = 1.0) -> Point:
         powers = np.empty((layout.n_bands, block.dim, block.dim))
         powers[:, i, j] = powers[:, j, i] = values[:, block.terms]
         basis = frame.basis[:, own, own]
-        if block.component.allow_negative:
+        if block.is_signed:
             powers = basis @ powers @ basis.mT
         else:
             sizes, turn = np.linalg.eigh(powers)

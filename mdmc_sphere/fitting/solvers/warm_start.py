@@ -31,8 +31,8 @@ def resume(problem: Problem, earlier: Fit) -> Point:
                 "Start from a fit of the same components."
             )
         mixing[:, block.columns] = earlier.mixing[name].reshape(-1, block.dim)
-        if law is not None:
-            known = law.indices | earlier.indices.get(name, {})
+        if law is not None and name in earlier.indices:
+            known = law.indices | earlier.indices[name]
             shared[block.indices] = [known[index] for index in law.free]
     shared[layout.entries] = (mixing * (earlier.gains / layout.scale)[:, None])[layout.free]
     fresh = complete(problem, shared, layout.mixing(shared), guess_noise(problem))
@@ -50,6 +50,14 @@ def resume(problem: Problem, earlier: Fit) -> Point:
         powers[:, own, own] = power if is_signed else np.maximum(power, 0.0)
         if block.amplitude is not None and name in earlier.amplitude:
             shared[block.amplitude] = earlier.amplitude[name]
+    blocks = {block.component.name: block.columns for block in layout.blocks}
+    for (one, other), power in earlier.cross_spectrum.items():
+        if one in blocks and other in blocks:
+            cross = powers[:, blocks[one], blocks[other]]
+            cross[:] = power.reshape(cross.shape)
+            powers[:, blocks[other], blocks[one]] = cross.mT
+    for n in range(layout.spectral.start, layout.spectral.stop):
+        shared[n] = earlier.parameter_value.get(layout.names[n], shared[n])
     if earlier.noise_model == layout.model.noise_model:
         shared[layout.levels] = layout.noise.levels(autos(noise), 1.0 * earlier.spectra.active)
     carried = layout.point(np.clip(shared, layout.lower, layout.upper), powers, noise)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from mdmc_sphere.arrays import Complexes
+from mdmc_sphere.cosmology import Cosmology
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.fit import Fit, Rung
 from mdmc_sphere.geometry.base import Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.pixels import GEOMETRIES
 from mdmc_sphere.geometry.preview import pack_preview, unpack_preview
@@ -28,6 +29,9 @@ from mdmc_sphere.io.outputs.folders import SUMMARY, is_finished
 from mdmc_sphere.io.outputs.summary import summarise_result, write_json
 from mdmc_sphere.io.outputs.tree import read_tree, write_tree
 from mdmc_sphere.model.noise import NOISE_MODELS
+from mdmc_sphere.model.priors import Prior
+from mdmc_sphere.model.shapes import SHAPES
+from mdmc_sphere.model.shapes.base import Tabulated
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.result import Result, Separation
 from mdmc_sphere.separation.filter import Filter
@@ -43,6 +47,7 @@ _MASK_FILES = {"weights": "masks/weights.fits", "trusted": TRUSTED_FILE}
 # The names of these classes, and of their fields, are part of the format.
 _STORED_CLASSES = (
     *(Bandpass, Beam, Channel, Transform, Bands, SpectralMatrices),
+    *(Cosmology, Prior, Tabulated, Rung),
     *(EmissionLaw, Component, Model, Fit, Candidate, DimensionChoice, Filter),
 )
 _IN_OWN_FILES = ("maps", "alms", *_MASK_FILES)
@@ -111,7 +116,7 @@ def load_result(folder: str | os.PathLike[str], *, maps: bool = True) -> Result:
     if not is_finished(folder) or not (folder / RESULT_FILE).is_file():
         cause = "holds no finished run" if folder.is_dir() else "is not a folder"
         raise InputError(f"{folder} {cause}. Give the folder that `mdmc run` wrote.")
-    classes = (*_STORED_CLASSES, *GEOMETRIES, *NOISE_MODELS.values())
+    classes = (*_STORED_CLASSES, *GEOMETRIES, *NOISE_MODELS.values(), *SHAPES.values())
     tree = read_tree(folder / RESULT_FILE, classes=classes, format_version=RESULT_VERSION)
     geometry, stored, masks = tree["geometry"], tree.pop("maps"), tree.pop("masks")
     tree["previews"] = {k: unpack_preview(v, geometry) for k, v in tree["previews"].items()}

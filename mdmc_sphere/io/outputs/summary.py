@@ -80,6 +80,15 @@ def _fit(fit: Fit, weighting: str) -> dict[str, Any]:
             "dof": fit.band_dof,
             "p_value": fit.band_p_value,
         },
+        "parameters": {
+            name: {"value": value, "error": fit.parameter_error[name]}
+            for name, value in fit.parameter_value.items()
+        },
+        "ladder": fit.ladder,
+        "cross_spectra": [
+            {"components": pair, "spectrum": each, "spectrum_error": fit.cross_spectrum_error[pair]}
+            for pair, each in fit.cross_spectrum.items()
+        ],
         "components": {name: _component(fit, name) for name in fit.mixing},
         "noise": {
             "model": fit.noise_model,

@@ -11,6 +11,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats, Ints
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.inference.estimate import fit_quietly
+from mdmc_sphere.inference.settling import settled
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.simulation.matching import match_components, pivot_channels, to_coordinates
 from mdmc_sphere.spectra.matrices import SpectralMatrices
@@ -33,6 +34,8 @@ class BandTruth:
         nan where the noise is not white.
     gains : (D,)
     indices : dict by component, then by index
+    parameters : dict
+        Those of spectrum shapes, by name, where they are known.
     only_at : dict
         For a component whose law varies over the sky, the one channel where `spectra` is exact.
     """
@@ -43,6 +46,7 @@ class BandTruth:
     white_level: Floats
     gains: Floats
     indices: dict[str, dict[str, float]] = field(default_factory=dict)
+    parameters: dict[str, float] = field(default_factory=dict)
     only_at: dict[str, int | None] = field(default_factory=dict)
 
     def columns(self, names: tuple[str, ...]) -> Ints:
@@ -84,19 +88,6 @@ def fit_in_gauge(spectra: SpectralMatrices, model: Model, truth: BandTruth, **op
     return replace(restated, converged=fit.converged and restated.converged)
 
 
-def settled(model: Model, fit: Fit) -> Model:
-    """The model with the dimensions and the reference channels that a fit of it chose."""
-    components = []
-    for each in model.components:
-        if (law := fit.mixing.get(each.name)) is not None:
-            if each.dim == "auto":
-                each = replace(each, dim=law.size // len(law))
-            if each.law is None and each.mixing is None and each.spectrum is None:
-                each = replace(each, reference=fit.reference[each.name])
-        components.append(each)
-    return replace(model, components=components)
-
-
 def compare(fit: Fit, model: Model, truth: BandTruth) -> dict[Key, Floats]:
     """Estimate, predicted error and truth, stacked as (3, *shape), of all that was fitted.
 
@@ -115,6 +106,12 @@ def compare(fit: Fit, model: Model, truth: BandTruth) -> dict[Key, Floats]:
             truth.gains if has_free_law and not is_calibrated and model.gains is None else standard
         )
         found.update(_compare_component(fit, component, truth, matches[component.name], gains))
+    for name, value in fit.parameter_value.items():
+        owner, _, key = name.rpartition(".")
+        is_listed = (key, owner) in found or key in fit.indices.get(owner, ())
+        if fit.parameter_error[name] and not is_listed and owner not in fit.spectra.channels:
+            true = truth.parameters.get(name, np.nan)
+            found[key, owner] = _stack(value, fit.parameter_error[name], true)
     if fit.white_level is not None and fit.white_level_error is not None:
         found["white_level", ""] = _stack(fit.white_level, fit.white_level_error, truth.white_level)
     elif fit.noise_error.any():
@@ -144,8 +141,7 @@ def _compare_component(
         yield ("mixing", label), _stack(fit.mixing[name], fit.mixing_error[name], mixing)
     if component.spectrum is None:
         yield ("spectrum", label), power
-    elif component.fit_amplitude:
-        shape = np.asarray(component.spectrum)
+    elif component.fit_amplitude and isinstance(shape := component.spectrum, np.ndarray):
         amplitude = np.median(spectrum[shape > 0] / shape[shape > 0])
         yield (
             ("amplitude", label),

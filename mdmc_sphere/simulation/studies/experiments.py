@@ -198,4 +198,5 @@ def _truth_of_fit(fit: Fit) -> BandTruth:
         white_level=np.full(n_channels, np.nan) if fit.white_level is None else fit.white_level,
         gains=fit.gains,
         indices=fit.indices,
+        parameters=fit.parameter_value,
     )

@@ -12,10 +12,11 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.inference.estimate import SOLVERS
+from mdmc_sphere.inference.settling import settled
 from mdmc_sphere.model.counting import check_model
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.simulation.simulate import prepare
-from mdmc_sphere.simulation.studies.estimates import compare, fit_in_gauge, settled
+from mdmc_sphere.simulation.studies.estimates import compare, fit_in_gauge
 from mdmc_sphere.simulation.studies.experiments import FittedExperiment, SkyExperiment, Trial
 from mdmc_sphere.spectra.bands import Bands
 
