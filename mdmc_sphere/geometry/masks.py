@@ -15,7 +15,7 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.frames import check_frames
+from mdmc_sphere.geometry.frames import differ
 from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.threads import for_chunks
@@ -34,6 +34,20 @@ def observed(sky: Map) -> Map | None:
 def kept_on(mask: Map, geometry: Geometry) -> Bools:
     """Return the pixels of `geometry` that the mask keeps whole."""
     return pixels_of(geometry).resample(mask.values > 0, mask.geometry)
+
+
+def check_mask_suits(label: str, mask: Geometry, geometries: Sequence[Geometry]) -> None:
+    """Refuse a mask that cannot be placed on the maps."""
+    finest = common_geometry(geometries)
+    if pixels_of(finest).spherical:
+        named = [(label, pixels_of(mask).curved()), *(("a map", each) for each in geometries)]
+        common_geometry([each for _, each in named], [name for name, _ in named])
+    elif pixels_of(mask).spherical and not (mask.frame and finest.frame):
+        raise InputError(
+            f"{label} is of the sphere (frame {mask.frame}), and fits flat images (frame "
+            f"{finest.frame}) only if they have a WCS and both state a frame: set `frame`, or give "
+            "it as an image"
+        )
 
 
 def taper(mask: Map, width_deg: float | None = None, *, nthreads: int | None = None) -> Map:
@@ -94,8 +108,7 @@ def make_weights(
     soft = None
     if mask is not None:
         mask, weighted = _inspect(mask)
-        if len({each.frame for each in geometries} - {None}) > 1:
-            check_frames([("the mask", mask.geometry), *(("a map", each) for each in geometries)])
+        check_mask_suits("the mask", mask.geometry, geometries)
         soft = mask if weighted else None
         if not weighted or width_deg is not None:
             sharp.append(mask)
@@ -103,6 +116,11 @@ def make_weights(
     if not (sharp or soft or edges is not None):
         return None
 
+    unrelated = pixels_of(finest).spherical and (
+        type(coarsest) is not type(finest) or differ(coarsest.frame, finest.frame)
+    )
+    if unrelated and edges is not None:  # coarse pixels lie across them
+        sharp.append(Map(np.broadcast_to(edges > 0, finest.shape).astype(np.float32), finest))
     width = math.radians(pixels_of(coarsest).taper_deg if width_deg is None else width_deg)
     kept = _kept_by_all(sharp, coarsest, finest)
     weights = _rise_from_mask(kept, finest, width, nthreads)
@@ -118,8 +136,10 @@ def make_weights(
         return None
     _check_what_is_left(weights, kept, soft, width)
     found = {each: pixels_of(each).resample(weights, finest) for each in dict.fromkeys(geometries)}
+    # Interpolation between unrelated pixels can leave a trace of weight on a dropped one.
+    if unrelated:
+        found[coarsest] *= pixels_of(coarsest).resample(kept, finest)
     for seen in observed:
-        # Interpolation between unrelated pixels can leave a trace of weight on a missing one.
         if seen is not None and seen.geometry in found and seen.geometry != finest:
             found[seen.geometry] *= seen.values > 0
     return {geometry: Map(values, geometry) for geometry, values in found.items()}

@@ -6,16 +6,16 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.frames import NAMES
 from mdmc_sphere.geometry.pixels import pixels_of
 
-_FRAMES = {"G": "Galactic", "C": "equatorial", "E": "ecliptic"}
 
-
-def preview(sky: Map, *, width: int = 600) -> Floats:
+def preview(sky: Map, *, width: int = 600, like: Geometry | None = None) -> Floats:
     """Return an image of the map, at most `width` pixels across, whose first row is the bottom one.
 
     A sphere is shown in Mollweide's projection, with longitude 0 at the centre, east to the left
     and NaN outside. A patch keeps its own axes. Polarised maps give one image for each plane.
+    A map of the sphere can be shown `like` one on other pixels, in their frame.
 
     Examples
     --------
@@ -23,7 +23,7 @@ def preview(sky: Map, *, width: int = 600) -> Floats:
     >>> preview(Map(np.zeros((3, 48)), Sphere(2)), width=40).shape
     (3, 20, 40)
     """
-    image = pixels_of(sky.geometry).project(sky.values, width)
+    image = pixels_of(like or sky.geometry).project(sky.values, width, sky.geometry)
     return _block_mean(image, math.ceil(max(image.shape[-2:]) / width))
 
 
@@ -49,7 +49,7 @@ def unpack_preview(stored: Floats | dict[str, Floats], geometry: Geometry) -> Fl
 
 def describe_geometry(geometry: Geometry) -> str:
     """Return a few words that name the pixels and their frame."""
-    frame = f", {_FRAMES.get(geometry.frame, geometry.frame)}" if geometry.frame else ""
+    frame = f", {NAMES.get(geometry.frame, geometry.frame)}" if geometry.frame else ""
     return pixels_of(geometry).describe() + frame
 
 

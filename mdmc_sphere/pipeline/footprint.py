@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,12 +12,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mdmc_sphere.errors import warn
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.depth import BRIGHT, FAINT, Depths, on_pixels
-from mdmc_sphere.geometry.fill import prepare_fill
+from mdmc_sphere.geometry.fill import Fill, prepare_fill
 from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.masks import make_weights, observed, soft_part
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.purity import Purifier, pure_taper
 from mdmc_sphere.geometry.weighting import Weighting
 from mdmc_sphere.io.outputs.cache import digest
@@ -26,6 +28,7 @@ from mdmc_sphere.threads import overlapped
 
 T = TypeVar("T")
 _SAMPLE_SIZE = 200_000
+_SAME_AREA = 0.95
 
 
 class _UnmaskedHoles(Exception):
@@ -41,7 +44,7 @@ class Coverage:
     Attributes
     ----------
     geometry
-        The finest of the channels'.
+        That of the outputs, in whose frame all modes are put: `output`, or the finest channel's.
     weights
         The taper times the weights for depth, on that geometry; None if the whole sky counts alike.
     depths
@@ -61,9 +64,16 @@ class Coverage:
         seen: Sequence[Map] = (),
         depths: Mapping[str, Callable[[], Map] | None] | None = None,
         purify: bool = True,
+        output: Geometry | None = None,
         nthreads: int | None = None,
     ) -> None:
         self.geometry = common_geometry(geometries)
+        if output is not None:
+            frame = common_geometry(
+                [*geometries, output], [*(["a map"] * len(geometries)), "`geometry`"]
+            ).frame
+            self.geometry = output if output.frame else replace(output, frame=frame)  # type: ignore[type-var]
+        self._geometries = geometries
         geometries = list(dict.fromkeys([self.geometry, *geometries]))
         self.depths = Depths(depths or {}, self.geometry)
         seen = [*seen, *self.depths.seen]
@@ -92,6 +102,14 @@ class Coverage:
         seen, weights = observed(sky), self._weights.get(sky.geometry)
         if seen is not None and (weights is None or weights.values[seen.values == 0].any()):
             raise _UnmaskedHoles
+
+    def check_reach(self, lmax: int) -> None:
+        """Refuse multipoles that some channel holds, but the pixels of the outputs do not."""
+        if self.geometry.lmax < min(lmax, max(each.lmax for each in self._geometries)):
+            raise InputError(
+                f"The bands go to l = {lmax}, but the outputs' pixels, {self.geometry}, hold "
+                f"multipoles up to {self.geometry.lmax}. Lower `lmax`, or change `geometry`."
+            )
 
     def share_of_zeros(self, sky: Map) -> float:
         """The share of the kept pixels, in a sample, that are exactly 0 in every plane."""
@@ -142,15 +160,18 @@ class Coverage:
             return sky
         # Offsets go first: filters drop l < 2, and the fill of a dipole is no dipole.
         cut = self._once(_cut, sky.geometry).remove_offsets(sky, overwrite=True)
-        return self._once(prepare_fill, sky.geometry).apply(cut, overwrite=True)
+        return self._once(self._make_fill, sky.geometry).apply(cut, overwrite=True)
+
+    def _make_fill(self, weights: Map) -> Fill:
+        return prepare_fill(weights, beside=self._geometries)
 
     def padded(self, geometry: Geometry) -> Geometry:
-        """The geometry of `filled` maps: a patch that is not periodic gains a border."""
-        return self._once(prepare_fill, geometry).geometry if self._weights else geometry
+        """The geometry of `filled` maps: an image with open edges gains a border."""
+        return self._once(self._make_fill, geometry).geometry if self._weights else geometry
 
     def crop(self, sky: Map) -> Map:
-        """Take that border off a map on the finest geometry."""
-        return self._once(prepare_fill, self.geometry).crop(sky) if self._weights else sky
+        """Take that border off a map on the outputs' geometry."""
+        return self._once(self._make_fill, self.geometry).crop(sky) if self._weights else sky
 
     def _once(self, prepare: Callable[[Map], T], geometry: Geometry) -> T:
         with self._locks.setdefault(prepare, Lock()):
@@ -170,6 +191,7 @@ def within_coverage(
     mask: Map | None,
     apodize_deg: float | None,
     purify: bool = True,
+    output: Geometry | None = None,
     nthreads: int | None = None,
 ) -> T:
     """Do `work` with a coverage that leaves out every pixel that any source lacks.
@@ -187,13 +209,53 @@ def within_coverage(
         apodize_deg=apodize_deg,
         depths=depths,
         purify=purify,
+        output=output,
         nthreads=nthreads,
     )
+    areas = {source.channel.name: _area_deg2(source.geometry) for source in sources}
+
+    def attempt(within: Coverage) -> T:
+        done, used = work(within), _area_deg2(within.geometry, within.weights)
+        _say_which_sky(areas, used, masked=mask is not None or bool(within.depths.seen))
+        return done
+
     with suppress(_UnmaskedHoles):
-        return work(coverage())
+        return attempt(coverage())
     seen: dict[Geometry, Map] = {}
-    for found in overlapped(lambda source: observed(read_alone(source)), sources, nthreads):
+    every = overlapped(lambda source: observed(read_alone(source)), sources, nthreads)
+    for source, found in zip(sources, every, strict=True):
         if found is not None:
+            areas[source.channel.name] = _area_deg2(found.geometry, found)
             earlier = seen.get(found.geometry, found)
             seen[found.geometry] = replace(found, values=found.values * earlier.values)
-    return work(coverage(seen=list(seen.values())))
+    return attempt(coverage(seen=list(seen.values())))
+
+
+def _area_deg2(geometry: Geometry, weights: Map | None = None) -> float:
+    """The area of the pixels whose weight is above 0, or else of them all."""
+    area = geometry.pixel_area * math.prod(geometry.shape)
+    if weights is not None:
+        pixels = pixels_of(weights.geometry)
+        area = pixels.mean(weights.values > 0) * pixels.whole_area
+    return area * math.degrees(1) ** 2
+
+
+def _say_which_sky(areas: Mapping[str, float], used: float, *, masked: bool) -> None:
+    """Say which sky is used, if the channels, whose `areas` these are, cover different parts."""
+    shared = min(areas.values()) if masked else used
+    if shared > _SAME_AREA * max(areas.values()):
+        return
+    groups: dict[str, list[str]] = {}
+    for name, area in areas.items():
+        groups.setdefault(_degrees(area), []).append(name)
+    listed = "; ".join(f"{', '.join(names)}: {area}" for area, names in groups.items())
+    warn(
+        "different_footprints",
+        f"The channels cover different parts of the sky ({listed} square degrees). Spectra and "
+        f"maps are of the {_degrees(used)} that all share{' and the mask keeps' * masked}; "
+        "elsewhere the maps hold no sky.",
+    )
+
+
+def _degrees(area: float) -> str:
+    return f"{area:,.0f}" if area >= 100 else f"{area:.3g}"

@@ -46,17 +46,21 @@ def separate_sources(
     beam: Beam,
     mask: Map | None,
     bands: Bands,
+    output: Geometry | None = None,
 ) -> Separation:
     """Filter maps that were not fitted. `mask` is a mask or a taper: only its zeros count."""
 
     def work(coverage: Coverage) -> Separation:
+        coverage.check_reach(bands.lmax)
         transformed = transform_sources(sources, coverage, bands, harmonics, for_spectra=False)
         modes = [each.for_maps for each in transformed]
         channels = [source.channel for source in sources]
         return make_maps(filters, modes, channels, coverage, harmonics, beam=beam)
 
     nthreads = harmonics.transform.nthreads
-    return within_coverage(work, sources, mask=mask, apodize_deg=None, nthreads=nthreads)
+    return within_coverage(
+        work, sources, mask=mask, apodize_deg=None, output=output, nthreads=nthreads
+    )
 
 
 def make_maps(

@@ -10,8 +10,9 @@ from threading import Lock
 from typing import Any
 
 from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.car.car import Car, car_wcs
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.patch.patch import Patch, patch_from_wcs, turn_onto_grid
 from mdmc_sphere.geometry.patch.regrid import common_grid, regrid
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
@@ -84,18 +85,52 @@ def memory_source(sky: Map, channel: Channel, *, fields: str) -> Source:
 def on_one_sky(
     sources: Sequence[Source], *, pixel_window: bool, grid: Geometry | None = None
 ) -> list[Source]:
-    """Bring flat images to one grid (by default the finest), and refuse maps that do not match."""
-    images = [source.geometry for source in sources if isinstance(source.geometry, Patch)]
-    if len(images) == len(sources):
-        target = grid if isinstance(grid, Patch) else common_grid(images)
-        sources = [_on_grid(source, target, pixel_window) for source in sources]
+    """Ready maps to be analysed together, or like those on `grid`, or else refuse them.
+
+    Maps of the sphere keep their pixels, and CAR images beside them join them. Otherwise images
+    are brought to one flat grid, by default the finest.
+    """
+    deciding = [grid] if grid else [source.geometry for source in sources]
+    if any(pixels_of(each).spherical for each in deciding):
+        sources = [relabelled(each, pixels_of(each.geometry).curved()) for each in sources]
+    else:
+        sources = [_flat(source) for source in sources]
+        images = [source.geometry for source in sources if isinstance(source.geometry, Patch)]
+        if len(images) == len(sources):
+            target = grid if isinstance(grid, Patch) else common_grid(images)
+            sources = [_on_grid(source, target, pixel_window) for source in sources]
     common_geometry([source.geometry for source in sources], [source.label for source in sources])
     return list(sources)
 
 
 def finest_geometry(sources: Sequence[Source]) -> Geometry:
-    """The pixels of the outputs."""
-    return common_geometry([source.geometry for source in sources])
+    """The pixels of the finest source."""
+    return max((source.geometry for source in sources), key=lambda each: each.lmax)
+
+
+def relabelled(source: Source, geometry: Geometry) -> Source:
+    """The source with another description of the same pixels."""
+    if geometry is source.geometry:
+        return source
+    return replace(
+        source, geometry=geometry, read=lambda: replace(source.read(), geometry=geometry)
+    )
+
+
+def _flat(source: Source) -> Source:
+    """The source as a flat patch if it is an image, with its Q and U referred to the grid."""
+    own = source.geometry
+    if isinstance(own, Car):
+        return relabelled(source, patch_from_wcs(car_wcs(own), own.shape, frame=own.frame))
+    if not isinstance(own, Patch) or own.north != "local":
+        return source
+    turned = replace(own, north="centre")
+
+    def read() -> Map:
+        sky = source.read()
+        return Map(turn_onto_grid(sky.planes, own), turned, sky.unit)
+
+    return replace(source, geometry=turned, read=read)
 
 
 def _on_grid(source: Source, target: Patch, pixel_window: bool) -> Source:

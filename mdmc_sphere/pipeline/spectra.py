@@ -43,11 +43,16 @@ def choose_bands(
         chosen = [source for source in sources if group in source.fields]
         if 0 < len(chosen) < len(sources):
             bands = min(bands, bands_for(chosen), key=lambda each: each.lmax)
+    if "lmax" not in options and coverage.geometry.lmax < min(
+        bands.lmax, finest_geometry(sources).lmax
+    ):
+        return choose_bands(sources, coverage, {**options, "lmax": coverage.geometry.safe_lmax})
     return bands
 
 
 def check_bands(sources: Sequence[Source], coverage: Coverage, bands: Bands) -> None:
     """Refuse, before any transform, bands that hold no modes or that no channel covers."""
+    coverage.check_reach(bands.lmax)
     for group in _GROUPS:
         chosen = [source for source in sources if group in source.fields]
         blanks = []

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import warn
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Transform
+from mdmc_sphere.geometry.frames import differ, rotate_modes
 from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.geometry.purity import PURE_B
@@ -105,29 +107,32 @@ def _transform(
             severity="wrong",
         )
     content = digest(sky.values)
-    image = preview(sky) if with_preview else None
+    image = preview(sky, like=coverage.geometry) if with_preview else None
     method = replace(harmonics.transform, nthreads=None), harmonics.pixel_window
-    origin = digest(content, source.geometry, coverage.key, method)
+    frame = coverage.geometry.frame
+    origin = digest(content, source.geometry, frame, coverage.key, method)
 
     def modes(
         key: str, make: Callable[[], Iterable[Modes]], fields: str, on: Geometry, lmax: int
     ) -> dict[str, Modes]:
         def compute() -> np.ndarray:
-            arrays = [each.values for each in make()]
+            arrays = [rotate_modes(each, frame, transform.nthreads).values for each in make()]
             return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
 
         rows = zip(fields, harmonics.cache.array(key, compute), strict=True)
+        on = replace(on, frame=frame) if differ(on.frame, frame) else on  # type: ignore[type-var]
         return {name: Modes(row, on, lmax, harmonics.pixel_window, name) for name, row in rows}
 
     def analysed(
         key: str, ready: Callable[[Map], Map], on: Geometry, lmax: int
     ) -> dict[str, Modes]:
         def make() -> Iterable[Modes]:
-            return analyse(ready(sky), lmax=lmax, wanted=wanted, transform=transform).values()
+            return analyse(ready(sky), lmax=lmax, wanted=wanted, **options).values()
 
         return modes(key, make, source.fields, on, lmax)
 
     geometry, transform = source.geometry, harmonics.transform
+    options: dict[str, Any] = {"pixel_window": harmonics.pixel_window, "transform": transform}
     wanted = channel_lmax(source.channel, geometry, bands, None)
     lmax = channel_lmax(source.channel, geometry, bands, coverage.weights)
     key = digest(origin, "tapered", lmax, wanted)
@@ -136,7 +141,7 @@ def _transform(
         return Transformed(source, content, key, whole, whole, image)
     tapered = analysed(key, coverage.tapered, geometry, lmax) if for_spectra else {}
     if "B" in tapered and (purifier := coverage.purifier(geometry)):
-        pure = partial(purifier.apply, sky, lmax=lmax, transform=transform)
+        pure = partial(purifier.apply, sky, lmax=lmax, **options)
         tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
     filled = {}
     if for_maps:

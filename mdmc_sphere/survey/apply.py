@@ -32,7 +32,13 @@ from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.survey.job_names import Job, Row, Work
 from mdmc_sphere.survey.jobs import DONE, run_jobs
 from mdmc_sphere.survey.map_sets import MapSets, find_sets, listing_file
-from mdmc_sphere.survey.other_maps import MapSet, MapSource, conformed_sources, one_for_each
+from mdmc_sphere.survey.other_maps import (
+    MapSet,
+    MapSource,
+    conformed_sources,
+    one_for_each,
+    output_geometry,
+)
 from mdmc_sphere.survey.workers import Resources
 from mdmc_sphere.threads import thread_budget
 
@@ -183,6 +189,7 @@ def _apply(
                 beam=origin.beam,
                 mask=origin.weights,
                 bands=origin.bands,
+                output=output_geometry(origin, sources),
             )
         if not origin.converged:
             text = "The fit behind this filter did not converge. See the run's warnings."

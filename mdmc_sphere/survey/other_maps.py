@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from mdmc_sphere.errors import DataWarning, InputError, collected, raise_together, warn
-from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.frames import differ
 from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
@@ -27,7 +28,15 @@ from mdmc_sphere.io.maps.reading import (
     read_map,
 )
 from mdmc_sphere.io.outputs.cache import digest
-from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, memory_source, on_one_sky
+from mdmc_sphere.pipeline.sources import (
+    STOKES,
+    Source,
+    file_source,
+    finest_geometry,
+    memory_source,
+    on_one_sky,
+    relabelled,
+)
 from mdmc_sphere.result import Result
 
 _SELECTORS = ("hdu", "column")
@@ -122,16 +131,25 @@ def _from_file(
 
 
 def _on_fitted_sky(source: Source, result: Result) -> Source:
-    """The source on the fit's own grid, or at its own nside in the fit's frame."""
+    """The source on the fit's own grid, or on its own pixels of the sphere, with a frame."""
     fitted = result.geometry
-    geometry: Any = source.geometry
     try:
         [source] = on_one_sky([source], pixel_window=result.pixel_window, grid=fitted)
     except InputError as error:
         raise InputError(f"{source.label}: {error}") from error
-    frame = common_geometry([fitted, source.geometry], ["the fit", source.label]).frame
-    target = replace(geometry, frame=frame) if pixels_of(geometry).spherical else fitted
-    return replace(source, geometry=target, read=lambda: replace(source.read(), geometry=target))
+    own: Any = source.geometry
+    if pixels_of(own).spherical and own.frame is None:
+        before = result.provenance["inputs"][source.channel.name].get("frame")
+        own = replace(own, frame=before or fitted.frame)
+    common_geometry([fitted, own], ["the fit", source.label])
+    return relabelled(source, own if pixels_of(own).spherical else fitted)
+
+
+def output_geometry(result: Result, sources: Sequence[Source]) -> Geometry:
+    """The pixels that the run's rule gives for these maps, unless their kind or frame is new."""
+    name, fitted = result.provenance.get("geometry_of"), result.geometry
+    own = finest_geometry([each for each in sources if name in (None, each.channel.name)])
+    return own if type(own) is type(fitted) and not differ(own.frame, fitted.frame) else fitted
 
 
 def _converted(source: Source, unit: str | None) -> Source:

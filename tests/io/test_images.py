@@ -108,7 +108,7 @@ def test_a_cube_of_frequencies_needs_a_plane_and_holds_no_polarisation(save):
             read_map(path, fields=fields, polcconv="COSMO")
 
 
-@pytest.mark.parametrize("projection", ["CAR", "MOL", "AIT"])
+@pytest.mark.parametrize("projection", ["CEA", "MOL", "AIT"])
 @pytest.mark.parametrize("options", [{}, {"ordering": "RING"}])
 def test_an_all_sky_projection_is_named(save, projection, options):
     cards = PLAIN | {"CDELT1": -12, "CDELT2": 9, "CRVAL2": 0}

@@ -26,7 +26,7 @@ class Located(Protocol):
 
 
 def resample(values: np.ndarray, source: Located, target: Located) -> np.ndarray:
-    """Interpolate weights at the centres of other pixels; flags hold where all around them do."""
+    """Interpolate weights at the centres of other pixels; flags must hold at all centres in one."""
     old, new = source.geometry, target.geometry
     check_frames([("the mask", old), ("the sky", new)])
     flags, values = values.dtype == bool, np.ascontiguousarray(values)
@@ -34,8 +34,12 @@ def resample(values: np.ndarray, source: Located, target: Located) -> np.ndarray
 
     def gather(part: slice) -> None:
         centres = target.centres(np.arange(part.start, part.stop))
-        found = source.interpolate(values, rotate_directions(centres, new.frame, old.frame))
-        result[part] = found > 1 - 1e-4 if flags else found
+        centres = rotate_directions(centres, new.frame, old.frame)
+        if flags:
+            under = source.locate(centres)
+            result[part] = values.take(under) & (under >= 0)
+        else:
+            result[part] = source.interpolate(values, centres)
 
     def scatter(part: slice) -> None:
         centres = source.centres(part.start + np.flatnonzero(~values.reshape(-1)[part]))

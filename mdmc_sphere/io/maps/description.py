@@ -134,6 +134,8 @@ class Request:
     polcconv: str | None = None
     pixel_arcmin: float | Sequence[float] | None = None
     periodic: bool | None = None
+    flat: bool | None = None
+    north: str | None = None
 
     @property
     def stokes(self) -> str:

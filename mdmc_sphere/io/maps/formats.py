@@ -11,7 +11,7 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry
 from mdmc_sphere.geometry.pixels import GEOMETRIES
 from mdmc_sphere.io.fits.hdus import Hdu
-from mdmc_sphere.io.maps import healpix, patch
+from mdmc_sphere.io.maps import car, healpix, patch
 from mdmc_sphere.io.maps.description import MapFormat, Request
 from mdmc_sphere.io.maps.images import image_format
 
@@ -35,7 +35,7 @@ _BARE = image_format(
     cards=lambda geometry: {_CARD: json.dumps([type(geometry).__name__, asdict(geometry)])},
     holds=lambda hdu: _CARD in hdu.header,
 )
-FORMATS: list[MapFormat] = [_BARE, patch.FORMAT, healpix.FORMAT]
+FORMATS: list[MapFormat] = [_BARE, car.FORMAT, patch.FORMAT, healpix.FORMAT]
 
 
 def format_of(geometry: Geometry) -> MapFormat:

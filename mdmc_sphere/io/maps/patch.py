@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, warn
-from mdmc_sphere.geometry.patch.patch import Patch, directions_at, patch_from_wcs, wcs_of
+from mdmc_sphere.geometry.patch.patch import Patch, patch_from_wcs, wcs_of
+from mdmc_sphere.geometry.wcs import FRAME_OF_AXIS, directions_at, to_j2000
 from mdmc_sphere.io.fits.cards import number
 from mdmc_sphere.io.fits.hdus import Hdu
 from mdmc_sphere.io.maps.description import Request
@@ -18,12 +20,12 @@ from mdmc_sphere.limits import check_limit
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
-_FRAMES = {"RA": "C", "GLON": "G", "ELON": "E"}
 _WIDEST_DEG = 60.0  # an image wider than this both ways is no flat patch
 _DISTORTION = 0.05
 
 
-def _patch(request: Request, hdu: Hdu, wcs: WCS | None, shape: tuple[int, int]) -> Patch:
+def flat_patch(request: Request, hdu: Hdu, wcs: WCS | None, shape: tuple[int, int]) -> Patch:
+    """Return the pixels of an image that is taken to be flat."""
     path, header = request.path, hdu.header
     periodic = header.get("PERIODIC") is True if request.periodic is None else request.periodic
     if wcs is None:
@@ -40,8 +42,11 @@ def _patch(request: Request, hdu: Hdu, wcs: WCS | None, shape: tuple[int, int]) 
             )
         return Patch(shape, request.pixel_rad(), periodic, frame=request.choose_frame())
     _refuse_all_sky(request, wcs, shape)
-    frame = _FRAMES.get(wcs.wcs.lngtyp)
+    if request.flat is False:
+        raise InputError(f"{path} is not in plate carree (CAR), so it is flat. Remove `flat`.")
+    frame = FRAME_OF_AXIS.get(wcs.wcs.lngtyp)
     try:
+        to_j2000(wcs)
         patch = patch_from_wcs(wcs, shape, periodic=periodic, frame=frame)
     except InputError as error:
         raise InputError(f"{path}: {error}.") from None
@@ -57,23 +62,48 @@ def _patch(request: Request, hdu: Hdu, wcs: WCS | None, shape: tuple[int, int]) 
         # Written here from a patch that had no place on the sky: its WCS is only for viewers.
         frame = request.choose_frame(header.get("COORDSYS"))
         return replace(patch, pixel_rad=exact, wcs=None, frame=frame)
+    check_frame(request, frame)
+    _warn_of_distortion(request, wcs, patch)
+    return replace(patch, north=_north(request, hdu))
+
+
+def _north(request: Request, hdu: Hdu) -> str | None:
+    """What Q and U refer to. The South Pole Telescope's files say so by FLATPOL."""
+    if "U" not in request.stokes:
+        return None
+    if request.north not in (None, "local", "centre"):
+        raise InputError(f'{request.path}: `north` = {request.north!r}. Give "local" or "centre".')
+    return request.north or {True: "centre", False: "local", None: None}.get(
+        hdu.header.get("FLATPOL")
+    )
+
+
+def check_frame(request: Request, frame: str | None) -> None:
+    """Refuse a `frame` other than that of the image's axes."""
     if frame is not None and request.choose_frame(frame) not in (frame, None):
         raise InputError(
-            f"{path} is in the frame {frame} by its CTYPE, but `frame` = {request.frame!r}. "
-            "Remove the key, or reproject the image."
+            f"{request.path} is in the frame {frame} by its CTYPE, but `frame` = "
+            f"{request.frame!r}. Remove the key."
         )
-    _warn_of_distortion(request, wcs, patch)
-    return patch
+
+
+def sides_deg(wcs: WCS, shape: tuple[int, int]) -> Floats:
+    """Return the width and height of an image in the plane of its projection."""
+    return np.linalg.norm(wcs.pixel_scale_matrix, axis=0) * shape[::-1]
+
+
+def is_too_wide(wcs: WCS, shape: tuple[int, int]) -> bool:
+    """Tell whether an image can be no flat patch."""
+    return bool(sides_deg(wcs, shape).min() > _WIDEST_DEG)
 
 
 def _refuse_all_sky(request: Request, wcs: WCS, shape: tuple[int, int]) -> None:
-    sides = np.linalg.norm(wcs.pixel_scale_matrix, axis=0) * shape[::-1]
-    if sides.min() > _WIDEST_DEG:
+    if is_too_wide(wcs, shape):
+        width, height = sides_deg(wcs, shape)
         raise InputError(
             f"{request.path} is a projected all-sky or wide image ({wcs.wcs.ctype[0][5:8]}, "
-            f"{sides[0]:.0f} by {sides[1]:.0f} degrees): not a HEALPix map, and too wide for a "
-            "flat patch. Set `map` to the HEALPix original, or convert it "
-            "(reproject.reproject_to_healpix)."
+            f"{width:.0f} by {height:.0f} degrees): too wide for a flat patch. Cut a smaller one, "
+            "or give the map in HEALPix or plate carree (CAR), without `flat` or `periodic`."
         )
 
 
@@ -88,7 +118,8 @@ def _warn_of_distortion(request: Request, wcs: WCS, patch: Patch) -> None:
         warn(
             "distorted_patch",
             f"{request.path}: the corner pixels differ in size from the central one {amount}, so "
-            "the multipoles of a flat patch are inexact. Cut a smaller patch, or use HEALPix.",
+            "the multipoles of a flat patch are inexact. Cut a smaller patch, use HEALPix, "
+            "or, if the image is in plate carree (CAR), set `flat = false`.",
         )
 
 
@@ -102,13 +133,22 @@ def _of_array(request: Request, shape: tuple[int, ...]) -> Patch | None:
     return Patch((shape[-2], shape[-1]), request.pixel_rad(), bool(request.periodic), frame=frame)
 
 
+def world_cards(wcs: WCS) -> dict[str, Any]:
+    """Return the header cards of world coordinates."""
+    world = wcs.to_header(relax=True)
+    return {keyword: world[keyword] for keyword in world if keyword not in ("", "COMMENT")}
+
+
 def _cards(patch: Patch) -> dict[str, Any]:
-    world = wcs_of(patch).to_header(relax=True)
-    cards = {keyword: world[keyword] for keyword in world if keyword not in ("", "COMMENT")}
+    cards = world_cards(wcs_of(patch))
     if patch.wcs is None:
         cards["PIXRAD1"] = (patch.pixel_rad[1], "[rad] pixel width; the position is arbitrary")
         cards["PIXRAD2"] = (patch.pixel_rad[0], "[rad] pixel height")
+    if patch.north is not None:
+        cards["FLATPOL"] = (patch.north == "centre", "whether Q and U refer to one north")
+    if cards["CTYPE1"].endswith("-CAR"):
+        cards["FLATSKY"] = (True, "transformed as a flat patch")
     return cards | {"PERIODIC": (patch.periodic, "whether opposite edges join")}
 
 
-FORMAT = image_format(Patch, geometry=_patch, cards=_cards, of_array=_of_array)
+FORMAT = image_format(Patch, geometry=flat_patch, cards=_cards, of_array=_of_array)

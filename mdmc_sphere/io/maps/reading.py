@@ -33,7 +33,7 @@ from mdmc_sphere.limits import check_limit
 from mdmc_sphere.machine import memory_bytes
 from mdmc_sphere.quantities import plain_arguments
 
-OVERRIDES = ("unit", "frame", "ordering", "polcconv", "pixel_arcmin")
+OVERRIDES = ("unit", "frame", "ordering", "polcconv", "pixel_arcmin", "north")
 
 _MASK_RINGING = 0.02  # a mask smoothed in harmonic space overshoots 0 and 1 a little
 
@@ -49,6 +49,8 @@ class MapOptions(TypedDict, total=False):
     polcconv: str | None
     pixel_arcmin: float | Sequence[float] | None
     periodic: bool | None
+    flat: bool | None
+    north: str | None
 
 
 @plain_arguments()
@@ -59,7 +61,7 @@ def read_map(
     allow_constant: bool = False,
     **options: Unpack[MapOptions],
 ) -> Map:
-    """Read a HEALPix map or a flat image from a FITS file (gzipped or not) or a .npy file.
+    """Read a HEALPix, CAR or flat map from a FITS file (gzipped or not) or a .npy file.
 
     HEALPix maps come back in RING order and U in healpy's (COSMO) convention. UNSEEN, infinite
     and absent pixels become NaN. float32 stays float32.
@@ -83,6 +85,11 @@ def read_map(
         Makes a flat patch of an array that has no world coordinates.
     periodic : bool, optional
         Whether a flat patch's opposite edges join.
+    flat : bool, optional
+        Whether a plate carree (CAR) image is a flat `Patch` or a `Car`. By default it is flat if
+        it is at most 20 degrees long.
+    north : "local" or "centre", optional
+        Whether a flat patch's Q and U refer to each pixel's meridian, or to north at the centre.
 
     Examples
     --------
@@ -290,5 +297,6 @@ def described(info: MapInfo) -> dict[str, Any]:
         "frame": info.geometry.frame,
         "ordering": info.ordering,
         "polcconv": info.polcconv,
+        "north": getattr(info.geometry, "north", None),
         "pixel_arcmin": sides and [float(f"{60 * np.degrees(side):.6g}") for side in sides],
     }

@@ -1,0 +1,108 @@
+"""CAR channels in equatorial coordinates beside HEALPix ones in Galactic."""
+
+import warnings
+
+import healpy as hp
+import numpy as np
+import pytest
+from pixell import curvedsky, enmap
+
+import mdmc_sphere as mdmc
+from mdmc_sphere.geometry.weighting import Weighting
+
+LMAX, NSIDE = 60, 32
+DUST = {"ground_a": 0.2, "ground_b": 1.0, "space_a": 0.1, "space_b": 3.0}
+STRIP = np.s_[:, 25:82]  # of rows 1.5 degrees high: from -52.5 to 33 degrees
+CL = 100 / (np.arange(LMAX + 1) + 5.0) ** 2
+
+
+@pytest.fixture(scope="module")
+def sky(tmp_path_factory):
+    """Files made by pixell and healpy alone, and the true CMB in equatorial coordinates."""
+    folder, rng = tmp_path_factory.mktemp("mixed"), np.random.default_rng(0)
+    cmb, dust = (
+        curvedsky.rand_alm(np.eye(3)[..., None] * CL * (np.arange(LMAX + 1) > 1), seed=s)
+        for s in (1, 2)
+    )
+    shape, wcs = enmap.fullsky_geometry(res=np.radians(1.5))
+    for name, amount in DUST.items():
+        path, alm = folder / f"{name}.fits", cmb + amount * dust
+        if name.startswith("ground"):
+            image = curvedsky.alm2map(alm, enmap.zeros((3, *shape), wcs))[STRIP]
+            enmap.write_map(str(path), image + 0.2 * rng.standard_normal(image.shape))
+        else:
+            values = hp.alm2map(hp.Rotator(coord="CG").rotate_alm(alm), NSIDE)
+            hp.write_map(path, values + 0.2 * rng.standard_normal(values.shape), coord="G")
+    return folder, cmb
+
+
+def configuration(folder, **keys):
+    channels = [
+        {"name": name, "map": folder / f"{name}.fits", "fwhm_arcmin": 0, "polcconv": "COSMO"}
+        for name in DUST
+    ]
+    components = [
+        {"name": "cmb", "mixing": [1, 1, 1, 1]},
+        {"name": "dust", "mixing": list(DUST.values())},
+    ]
+    return {
+        "channel": channels,
+        "component": components,
+        "pixel_window": False,
+        "bands": {"edges": [2, 16, 30, 45, LMAX + 1]},
+        "maps": {"filter": "unbiased"},
+    } | keys
+
+
+def run(config, *arguments, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return mdmc.run(config, *arguments, **options)
+
+
+def codes(result):
+    return {each.code: each for each in result.warnings}
+
+
+def error_of(result, expected):
+    inside = result.trusted.values > 0
+    difference = mdmc.Map(result.maps["cmb"].values - expected, result.geometry)
+    left = Weighting(result.trusted).remove_offsets(difference).planes[:, inside]
+    return left.std(axis=1) / np.reshape(expected, (len(left), *inside.shape))[:, inside].std(
+        axis=1
+    )
+
+
+@pytest.fixture(scope="module")
+def result(sky, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("result")
+    return run(configuration(sky[0], fields="TEB"), folder, report=False), folder
+
+
+def test_a_strip_and_a_galactic_sphere_give_one_map_that_pixell_opens(sky, result):
+    found = enmap.read_map(str(result[1] / "maps" / "cmb.fits"))
+    given = enmap.read_map(str(sky[0] / "ground_a.fits"))
+    assert found.wcs.to_header() == given.wcs.to_header()
+    np.testing.assert_array_equal(found, result[0].maps["cmb"].values)
+    expected = curvedsky.alm2map(sky[1], enmap.zeros(given.shape, given.wcs))
+    assert error_of(result[0], np.array(expected)).max() < 0.1
+
+
+def test_their_spectra_are_the_skys(result):
+    for fit in result[0].fits.values():
+        pulls = (
+            fit.spectrum["cmb"]
+            - fit.spectra.average(lambda ell: np.interp(ell, np.arange(LMAX + 1), CL, right=0))
+        ) / fit.spectrum_error["cmb"]
+        assert np.abs(pulls[1:]).max() < 3
+
+
+def test_the_run_says_which_sky_it_used(result):
+    text = codes(result[0])["different_footprints"]
+    assert "ground_a, ground_b: 27,599; space_a, space_b: 41,253" in text
+
+
+def test_the_stored_filter_gives_the_same_maps_again(sky, result):
+    with warnings.catch_warnings(action="ignore"):
+        again = mdmc.apply(result[1], sky[0] / "{channel}.fits").maps["cmb"]
+    assert again.geometry == result[0].geometry
+    np.testing.assert_allclose(again.values, result[0].maps["cmb"].values, atol=1e-4)
