@@ -6,6 +6,7 @@ from .errors import InputError as InputError
 from .fitting.fit import Fit as Fit
 from .geometry.base import Map as Map
 from .geometry.base import Transform as Transform
+from .geometry.car.car import Car as Car
 from .geometry.healpix.sphere import Sphere as Sphere
 from .geometry.patch.patch import Patch as Patch
 from .inference.discovery import Discovery as Discovery

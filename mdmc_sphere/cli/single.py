@@ -80,6 +80,12 @@ def simulate(
     preset: Annotated[str, typer.Argument(help="planck (the sphere) or paper (a flat patch).")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")],
     nside: Annotated[int | None, typer.Option(metavar="N", help="Default: 128.")] = None,
+    car_arcmin: Annotated[
+        float | None, typer.Option(metavar="X", help="Observe on equatorial CAR pixels this wide.")
+    ] = None,
+    declination: Annotated[
+        tuple[float, float], typer.Option(metavar="FROM TO", help="The CAR strip, in degrees.")
+    ] = (-90, 90),
     fields: Annotated[str, typer.Option(metavar="T|EB|TEB", help="I; Q and U; or all.")] = "T",
     seed: Seed = 0,
     knee: Annotated[float, typer.Option(metavar="L", help="Multipole of the 1/f knee.")] = 0,
@@ -92,11 +98,17 @@ def simulate(
 ) -> None:
     """Write simulated maps, their truth and a ready configuration."""
     with terminal.plain_errors(traceback):
+        from mdmc_sphere.errors import InputError
+        from mdmc_sphere.geometry.car.car import Car
         from mdmc_sphere.pipeline.simulated.files import CONFIG_NAME, staged_simulation, write_files
         from mdmc_sphere.pipeline.simulated.setup import read_setup, setup_files
         from mdmc_sphere.simulation.simulate import simulate
 
         options: dict[str, Any] = read_setup(setup, knee=knee) if setup else {"knee": knee}
+        if car_arcmin is not None:
+            options["geometry"] = Car.covering(car_arcmin, lat_deg=declination)
+        elif declination != (-90, 90):
+            raise InputError("--declination is for CAR pixels. Add --car-arcmin.")
         inputs = setup_files(setup) if setup else []
         staging = staged_simulation(out, overwrite=overwrite, inputs=inputs)
         with staging as folder, terminal.progress() as progress:

@@ -65,6 +65,7 @@ def conflicts(raw: Raw) -> Iterator[str]:
         yield from (f"{place}: {text}" for text in _component_conflicts(table, len(channels)))
     yield from _unknown("[fit]", _table(raw, "fit"), "calibrate", [*channel_names, "absolute"])
     yield from _unknown("[maps]", _table(raw, "maps"), "components", component_names)
+    yield from _unknown("[maps]", _table(raw, "maps"), "geometry", channel_names)
     yield from _noise_conflicts(_table(raw, "fit").get("noise"), channels)
     bands = _table(raw, "bands")
     if "edges" in bands and bands.keys() & {"lmin", "lmax", "width"}:

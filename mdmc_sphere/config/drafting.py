@@ -13,6 +13,7 @@ import tomlkit
 
 from mdmc_sphere.errors import InputError, collected, raise_together, recorded_warnings
 from mdmc_sphere.fitting.printing import printable
+from mdmc_sphere.geometry.frames import check_frames
 from mdmc_sphere.instrument.units import parse_unit
 from mdmc_sphere.io.fits.hdus import matching
 from mdmc_sphere.io.maps.description import MapInfo
@@ -81,8 +82,15 @@ def _draft(paths: Sequence[Path], folder: Path) -> str:
     found = [each for each, role in zip(every, roles, strict=True) if role == "sky"]
     if not found:
         raise InputError("These files are all masks or maps of depth. Add the maps of the sky.")
+    for _, info, open_keys in every:
+        try:
+            check_frames(
+                [("", each.geometry) for _, each, _ in every if each is info or each.geometry.frame]
+            )
+        except InputError:
+            open_keys["frame"] = 'not in the header, and the maps differ. "G", "C" or "E"'
     parts = [_OPENING]
-    if hasattr(found[0][1].geometry, "periodic"):
+    if all(hasattr(info.geometry, "periodic") for _, info, _ in found):
         parts.append("periodic = false      # true if opposite edges of the patch join\n")
     parts.append(_BANDS)
     masks = [each for each, role in zip(every, roles, strict=True) if role == "mask"]

@@ -161,10 +161,11 @@ class MapKeys(Table):
     ordering: str | None = None
     frame: str | None = None
     pixel_arcmin: PixelSize | None = None
+    flat: bool | None = None
 
     def file_options(self) -> dict[str, Any]:
         """The keys that were given on how to read the file, as arguments of `read_map`."""
-        keys = {*MapKeys.model_fields, "unit", "polcconv"}
+        keys = {*MapKeys.model_fields, "unit", "polcconv", "north"}
         return {key: value for key, value in self if key in keys and value is not None}
 
 
@@ -203,6 +204,7 @@ class ChannelTable(DetectorTable, MapKeys):
     map: File | None = None
     splits: Annotated[list[File], Field(min_length=2, max_length=_MOST_SPLITS)] | None = None
     fields: Fields = "TEB"
+    north: Literal["local", "centre"] | None = None
     polcconv: str | None = None
     premultiplied: bool | None = None
     noise: File | None = None
@@ -277,6 +279,7 @@ class MapsTable(Table):
     fwhm_arcmin: Width | None = None
     components: list[Name] | None = None
     pool: bool = True
+    geometry: Name | None = None
 
 
 class RunTable(Table):

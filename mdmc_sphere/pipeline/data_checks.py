@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mdmc_sphere.arrays import Bools
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.pixels import pixels_of
@@ -24,6 +25,9 @@ from mdmc_sphere.spectra.matrices import SpectralMatrices
 _TOO_FAINT, _TOO_BRIGHT = 2e-2, 3e4
 _CMB_WINDOW_GHZ = (20, 300)
 _LAST_PRIMARY_MULTIPOLE = 2500
+# In standard deviations: the most that one band counts for, and what shows a common sky.
+_MOST_PER_BAND, _SIGNIFICANT = 4.0, 4.5
+_RED = 10  # a map whose power falls by this factor is not just white noise
 
 
 def screened(
@@ -153,6 +157,43 @@ def share_a_sky(spectra: SpectralMatrices) -> bool:
     power = np.sqrt(np.abs(np.diagonal(spectra.matrices, axis1=1, axis2=2)))
     alike = np.triu(spectra.matrices > 0.8 * power[:, :, None] * power[:, None, :], 1)
     return bool(alike.any(axis=(1, 2)).mean() > 0.25)
+
+
+def warn_of_unrelated(spectra: SpectralMatrices, sources: Sequence[Source]) -> None:
+    """Name the groups of channels that each see a sky, but have none in common."""
+    from scipy.sparse.csgraph import connected_components
+
+    both = spectra.active[:, :, None] & spectra.active[:, None, :]
+    count, labels = connected_components(_correlated(spectra, both))
+    groups = [np.flatnonzero(labels == label) for label in range(count)]
+    groups = [group for group in groups if len(group) > 1 or _is_red(spectra, group[0])]
+    if len(groups) < 2 or both[:, groups[0]][:, :, np.concatenate(groups[1:])].sum(0).max() < 3:
+        return
+    names = " and of ".join(", ".join(sources[i].channel.name for i in each) for each in groups)
+    silent = [source.channel.name for source in sources if source.geometry.frame is None]
+    cause = f"No frame is stated for {', '.join(silent)}" if silent else "A frame may be misstated"
+    warn(
+        "no_common_sky",
+        f"The maps of {names} share no sky: they are not correlated. {cause}. If they are in "
+        'different ones, set each `frame` ("G", "C" or "E"), and they will be rotated.',
+        severity="wrong",
+    )
+
+
+def _correlated(spectra: SpectralMatrices, both: Bools) -> Bools:
+    """Whether each pair agrees beyond chance, up to any band: noise may drown the later ones."""
+    power = np.abs(np.diagonal(spectra.matrices, axis1=1, axis2=2))
+    scatter = np.sqrt(power[:, :, None] * power[:, None, :] / spectra.n_modes[:, None, None])
+    pulls = np.divide(
+        spectra.matrices, scatter, out=np.zeros(both.shape), where=both & (scatter > 0)
+    )
+    total = np.cumsum(pulls.clip(-_MOST_PER_BAND, _MOST_PER_BAND), axis=0)
+    return (np.abs(total) > _SIGNIFICANT * np.sqrt(np.cumsum(both, axis=0))).any(axis=0)
+
+
+def _is_red(spectra: SpectralMatrices, channel: int) -> bool:
+    power = spectra.matrices[spectra.active[:, channel], channel, channel]
+    return len(power) > 2 and power[0] > _RED * power.min()
 
 
 def warn_of_coloured_noise(sources: Sequence[Source]) -> None:

@@ -13,8 +13,7 @@ from typing import Any
 from mdmc_sphere.config.schema import ChannelTable, Config, DetectorTable, MapKeys
 from mdmc_sphere.errors import InputError, collected
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.pixels import pixels_of
+from mdmc_sphere.geometry.masks import check_mask_suits
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.reading import (
@@ -27,7 +26,7 @@ from mdmc_sphere.io.maps.reading import (
 )
 from mdmc_sphere.io.tables.bandpasses import read_bandpass
 from mdmc_sphere.io.tables.beams import read_beam
-from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, finest_geometry, on_one_sky
+from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, on_one_sky
 from mdmc_sphere.pipeline.splits import mean_and_differences
 
 
@@ -70,7 +69,7 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
     with collected(problems):
         matched = on_one_sky([*sources, *differences], pixel_window=config.pixel_window)
         if mask is not None and config.mask is not None:
-            _check_mask_suits(mask.geometry, str(config.mask.map), matched)
+            check_mask_suits(str(config.mask.map), mask.geometry, [s.geometry for s in matched])
         return Inputs(matched[: len(sources)], matched[len(sources) :], grids)
     return None
 
@@ -140,12 +139,12 @@ def _depth(
     key, path = ("hits", table.hits) if table.hits else ("ivar", table.ivar)
     if path is None:
         return None
-    shared = ("ordering", "frame", "pixel_arcmin", "periodic")
+    shared = ("ordering", "frame", "pixel_arcmin", "periodic", "flat")
     options = {name: each for name, each in _file_options(table, config).items() if name in shared}
     options |= table.options(key)
     try:
         grids[str(path)] = inspect_map(path, **options).geometry
-        _check_mask_suits(grids[str(path)], str(path), [source])
+        check_mask_suits(str(path), grids[str(path)], [source.geometry])
     except InputError as error:
         text = re.sub("`(hdu|column)`", rf"`{key}_\1`", str(error))
         raise InputError(f"`{key}`: {text}") from error
@@ -178,9 +177,3 @@ def _alike(path: Path, table: ChannelTable, source: Source, config: Config) -> S
             f"{path} has other pixels than the map in {source.label}. Give it on the same ones."
         )
     return found
-
-
-def _check_mask_suits(geometry: Geometry, label: str, sources: list[Source]) -> None:
-    finest = finest_geometry(sources)
-    if pixels_of(geometry).spherical or pixels_of(finest).spherical:  # images' grids may differ
-        common_geometry([geometry, finest], [label, "the maps"])

@@ -18,6 +18,7 @@ from mdmc_sphere.pipeline.data_checks import (
     check_distinct,
     screened,
     warn_of_coloured_noise,
+    warn_of_unrelated,
     warn_of_wrong_units,
 )
 from mdmc_sphere.pipeline.fits import fit_fields
@@ -95,6 +96,9 @@ def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) 
             mask=mask,
             apodize_deg=config.mask.apodize_deg if config.mask else None,
             purify=config.mask is None or config.mask.purify,
+            output=next(
+                (s.geometry for s in sources if s.channel.name == config.maps.geometry), None
+            ),
             nthreads=nthreads,
         )
     notes = dict.fromkeys([*plan.warnings, *doubts, *result.warnings])
@@ -116,6 +120,8 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         transformed.append(each)
     with stages.step("spectra"):
         spectra = measure(transformed, coverage, bands, harmonics)
+    first = config.fields[0]
+    warn_of_unrelated(spectra[first], [each for each in sources if first in each.fields])
     if "T" in spectra and any(table.sed == "cmb" for table in config.component):
         warn_of_wrong_units(spectra["T"], [s for s in sources if "T" in s.fields], coverage.weights)
     if differences := plan.inputs.differences:
@@ -165,7 +171,9 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         },
         config=plan.loaded.text,
         truth=config.truth,
-        provenance=_provenance(transformed, stages) | _mask_in_maps(config),
+        provenance=_provenance(transformed, stages)
+        | {"geometry_of": config.maps.geometry}
+        | _mask_in_maps(config),
     )
 
 
@@ -184,7 +192,11 @@ def _provenance(transformed: list[Transformed], stages: Stages) -> dict[str, Any
         "versions": {"mdmc_sphere": __version__, "python": python_version()}
         | {name: version(name) for name in _LIBRARIES},
         "inputs": {
-            each.source.channel.name: {"file": Path(each.source.label).name, "digest": each.content}
+            each.source.channel.name: {
+                "file": Path(each.source.label).name,
+                "digest": each.content,
+                "frame": each.source.geometry.frame,
+            }
             for each in transformed
         },
         "seconds": dict(stages.seconds),

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, FIELDS, Map, Transform
+from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, FIELDS, Geometry, Map, Transform
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.arrays import as_map
 from mdmc_sphere.pipeline.data_checks import (
     check_distinct,
     screened,
     share_a_sky,
+    warn_of_unrelated,
     warn_of_wrong_units,
 )
 from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
@@ -142,6 +143,7 @@ def spectral_matrices(
         for count in range(1, len(sources)):
             check_distinct(found[count], found[:count])
         spectra = measure(found[: len(sources)], coverage, chosen, harmonics)
+        warn_of_unrelated(spectra[group[0]], sources)
         if field == "T" and share_a_sky(spectra["T"]):
             warn_of_wrong_units(spectra["T"], sources, coverage.weights)
         return with_differences(spectra, found[len(sources) :], coverage, chosen, harmonics)[field]
@@ -190,6 +192,7 @@ def separate(
     mask: Map | ArrayLike | None = None,
     premultiplied: bool | None = None,
     fwhm_arcmin: float | None = None,
+    geometry: Geometry | None = None,
     pixel_window: bool = True,
     nside: int | Sequence[int] | None = None,
     transform: Transform = DEFAULT_TRANSFORM,
@@ -206,6 +209,8 @@ def separate(
         Pixels where it is 0 are filled from their surroundings before filtering. Not for alm.
     fwhm_arcmin
         The Gaussian beam of the outputs. The default is the finest channel's beam.
+    geometry
+        On the sphere, the pixels and frame of the outputs. The default is the finest channel's.
     """
     by_field = {"T": filters} if isinstance(filters, Filter) else dict(filters)
     if not by_field or not set(by_field) <= set(FIELDS):
@@ -220,7 +225,9 @@ def separate(
             raise InputError("alm cannot be masked. Give maps, or leave out `mask`.")
         lmax = max(filter.lmax for filter in by_field.values())
         modes = as_modes(items, channels, fields, nside=nside, pixel_window=pixel_window, lmax=lmax)
-        coverage = Coverage([each.geometry for group in modes for each in group.values()])
+        coverage = Coverage(
+            [each.geometry for group in modes for each in group.values()], output=geometry
+        )
         return make_maps(by_field, modes, channels, coverage, harmonics, beam=beam)
 
     groups = ["T" * ("T" in each) + "EB" * (each != "T") for each in fields]
@@ -234,6 +241,7 @@ def separate(
         harmonics,
         beam=beam,
         mask=weights,
+        output=geometry,
         bands=Bands(tuple(np.unique(nodes.astype(int)))),
     )
 

@@ -1,13 +1,18 @@
 """CAR channels in equatorial coordinates beside HEALPix ones in Galactic."""
 
 import warnings
+from dataclasses import replace
 
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.wcs import WCS
 from pixell import curvedsky, enmap
 
 import mdmc_sphere as mdmc
+from mdmc_sphere.config.drafting import write_draft
+from mdmc_sphere.geometry.harmonics import draw_modes, synthesise
+from mdmc_sphere.geometry.patch.patch import patch_from_wcs
 from mdmc_sphere.geometry.weighting import Weighting
 
 LMAX, NSIDE = 60, 32
@@ -106,3 +111,66 @@ def test_the_stored_filter_gives_the_same_maps_again(sky, result):
         again = mdmc.apply(result[1], sky[0] / "{channel}.fits").maps["cmb"]
     assert again.geometry == result[0].geometry
     np.testing.assert_allclose(again.values, result[0].maps["cmb"].values, atol=1e-4)
+
+
+def test_the_outputs_go_on_the_pixels_of_the_channel_that_is_named(sky):
+    result = run(configuration(sky[0], maps={"filter": "unbiased", "geometry": "space_b"}))
+    assert result.geometry == mdmc.Sphere(NSIDE, "G")
+    assert error_of(result, hp.alm2map(hp.Rotator(coord="CG").rotate_alm(sky[1][0]), NSIDE)) < 0.1
+    with warnings.catch_warnings(action="ignore"):
+        again = mdmc.apply(result, sky[0] / "{channel}.fits").maps["cmb"]
+    np.testing.assert_allclose(again.values, result.maps["cmb"].values, atol=1e-4)
+
+
+def test_a_map_with_no_frame_is_refused_beside_car_and_named_beside_healpix(sky, tmp_path):
+    config = configuration(sky[0])
+    for table, amount in zip(config["channel"], DUST.values(), strict=True):
+        own = hp.alm2map(sky[1][0], NSIDE) + np.random.default_rng(int(10 * amount)).normal(
+            size=12 * NSIDE**2
+        )
+        values = hp.read_map(table["map"]) if table["name"].startswith("space") else own
+        hp.write_map(tmp_path / f"{table['name']}.fits", values)
+    config["channel"][2]["map"] = tmp_path / "space_a.fits"
+    with pytest.raises(mdmc.InputError, match=r"space_a\.fits does not state its frame"):
+        mdmc.run(config)
+    write_draft([table["map"] for table in config["channel"]], tmp_path / "a.toml", overwrite=False)
+    assert (tmp_path / "a.toml").read_text().count("frame") == 1
+
+    warning = codes(run(configuration(tmp_path)))["no_common_sky"]
+    assert "of ground_a, ground_b and of space_a, space_b share no sky" in warning
+    labelled = configuration(tmp_path)
+    for table, frame in zip(labelled["channel"], "CCGG", strict=True):
+        table["frame"] = frame
+    assert "no_common_sky" not in codes(run(labelled))
+
+
+def test_a_small_car_image_joins_the_sphere(sky):
+    small = enmap.read_map(str(sky[0] / "ground_a.fits"))[0, 20:33, 100:113]
+    whole = mdmc.read_map(sky[0] / "space_a.fits")
+    with warnings.catch_warnings(action="ignore"):
+        spectra = mdmc.spectral_matrices([small, whole], bands=[20, 61], pixel_window=False)
+    (auto, cross), (_, other) = spectra.matrices[0]
+    assert cross / np.sqrt(auto * other) > 0.95
+
+
+def test_q_and_u_on_meridians_give_the_spectra_of_those_on_the_grid():
+    wcs = WCS(
+        {
+            "CTYPE1": "RA---ZEA",
+            "CTYPE2": "DEC--ZEA",
+            "CRVAL2": -57.5,
+            "CDELT1": -0.5,
+            "CDELT2": 0.5,
+            "CRPIX1": 30,
+            "CRPIX2": 30,
+        }
+    )
+    local = replace(patch_from_wcs(wcs, (60, 60), frame="C"), north="local")
+    modes = draw_modes(local, lambda ell: 1, lmax=200, rng=0, field="E")
+    found = []
+    for patch in (local, replace(local, north="centre")):
+        image = synthesise({"E": replace(modes, geometry=patch)})
+        found.append(
+            mdmc.spectral_matrices([image], bands=[50, 200], field="B", pixel_window=False).matrices
+        )
+    np.testing.assert_allclose(*found, atol=1e-6)

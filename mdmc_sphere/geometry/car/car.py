@@ -16,6 +16,7 @@ from mdmc_sphere.geometry.car.rings import Rings
 from mdmc_sphere.geometry.car.window import round_window
 from mdmc_sphere.geometry.spherical.alm import AlmLayout
 from mdmc_sphere.geometry.wcs import FRAME_OF_AXIS, axis_names, read_wcs, to_j2000
+from mdmc_sphere.quantities import plain_arguments
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _SLACK = 0.01  # of a pixel, by which rounding in a header may move the furthest one
 
 
+@plain_arguments()
 @dataclass(frozen=True)
 class Car:
     """The whole sky, or a rectangle of it, in equal steps of longitude and latitude.
@@ -87,6 +89,7 @@ class Car:
         object.__setattr__(self, "first_deg", (lat, lon))
 
     @classmethod
+    @plain_arguments()
     def covering(
         cls,
         pixel_arcmin: float,
@@ -99,6 +102,8 @@ class Car:
         step = pixel_arcmin / 60
         if not (step > 0 and abs(math.remainder(180, step)) < _SLACK * step):
             raise InputError(f"`pixel_arcmin` is {pixel_arcmin}: it must divide 180 degrees")
+        if not -90 <= lat_deg[0] < lat_deg[1] <= 90:
+            raise InputError(f"the latitudes {lat_deg} must rise, between -90 and 90 degrees")
         south, north = (round((each + 90) / step) for each in lat_deg)
         west, east = (round(each / step) for each in lon_deg)
         columns = east - west if east > west else east - west + round(360 / step)

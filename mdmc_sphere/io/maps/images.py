@@ -124,7 +124,8 @@ def _plane_names(hdu: Hdu, axes: tuple[int, int]) -> list[str]:
             return [{1: "I", 2: "Q", 3: "U", 4: "V"}.get(round(code), "") for code in codes]
         if hdu.shape[-n] > 1 and (axis := header.get(f"CTYPE{n}")):
             return [f"{axis} {i}" for i in range(count)]
-    return list("IQU") if count == 3 and "POLCCONV" in header else [""] * count
+    is_stokes = "POLCCONV" in header or str(header.get("CTYPE1")).endswith("-CAR")  # pixell's way
+    return list("IQU") if count == 3 and is_stokes else [""] * count
 
 
 def _read_wcs(request: Request, hdu: Hdu, axes: tuple[int, int]) -> WCS | None:

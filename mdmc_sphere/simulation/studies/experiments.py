@@ -66,7 +66,7 @@ class SkyExperiment:
 
     def __init__(self, scenario: Scenario, bands: Bands | None = None) -> None:
         canvas, instrument = scenario.canvas, scenario.instrument
-        geometry, table = canvas.geometry, scenario.settings["bands"]
+        geometry, table = scenario.geometry, scenario.settings["bands"]
         weights = (make_weights([geometry], mask=scenario.mask) or {}).get(geometry)
         if bands is None and "edges" in table:
             bands = Bands(**table)
@@ -82,7 +82,7 @@ class SkyExperiment:
         self._lmax = analysis_lmax(self.bands, geometry, weights)
         truth = scenario.draw(0).truth
         self._template_spectra = self._measure_templates(truth)
-        form = replace(canvas, lmax=self._lmax)
+        form = replace(canvas, geometry=geometry, lmax=self._lmax)
         blanks = {
             field: [replace(form.empty(field), pixel_window=instrument.pixel_window)]
             * len(instrument.channels)
