@@ -65,11 +65,11 @@ def thread_budget(nthreads: int | None, *, blas: int | None = 1) -> Iterator[Non
 
 
 def budgeted(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a function within the `thread_budget` of its keyword `nthreads`."""
+    """Run a function within the `thread_budget` of its keyword `nthreads` or `transform`."""
 
     @functools.wraps(function)
     def within(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        nthreads: Any = kwargs.get("nthreads")
+        nthreads: Any = kwargs.get("nthreads") or getattr(kwargs.get("transform"), "nthreads", None)
         with thread_budget(nthreads):
             return function(*args, **kwargs)
 

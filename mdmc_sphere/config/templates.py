@@ -57,7 +57,7 @@ def value_rows(values: Values, names: Collection[str] = ()) -> list[dict[str, An
         return combined_rows(values.table, values.variations, names)
     if isinstance(values, Mapping):
         lists = [_as_list(each) for each in values.values()]
-        check_limit("table_rows", math.prod(map(len, lists)), source="values")
+        check_limit("jobs", math.prod(map(len, lists)), source="values")
         values = [dict(zip(values, row, strict=True)) for row in itertools.product(*lists)]
     return [{name: _plain(value) for name, value in dict(row).items()} for row in values]
 
@@ -71,9 +71,7 @@ def combined_rows(
     names = [name for name, _ in lists] + [name for row in rows[:1] for name in row]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"The values of {twice[0]!r} are given twice. Give them in one place.")
-    check_limit(
-        "table_rows", len(rows) * math.prod(len(each) for _, each in lists), source="values"
-    )
+    check_limit("jobs", len(rows) * math.prod(len(each) for _, each in lists), source="values")
     varied = value_rows(dict(lists))
     return [_joined(row, others) for row in rows for others in varied]
 
@@ -91,7 +89,7 @@ def parse_variation(text: str) -> tuple[str, list[str]]:
     for item in map(str.strip, listed.split(",")):
         if match := _RANGE.fullmatch(item):
             first, last = match.groups()
-            check_limit("table_rows", int(last) - int(first), source=text)
+            check_limit("jobs", int(last) - int(first), source=text)
             width = len(first) if first.startswith("0") else 0
             values += [f"{n:0{width}d}" for n in range(int(first), int(last) + 1)] or [""]
         else:

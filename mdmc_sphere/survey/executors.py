@@ -5,10 +5,12 @@
 from __future__ import annotations
 
 import importlib
+import logging
 import multiprocessing
 import os
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -102,25 +104,60 @@ class LocalProcesses(Executor):
 def dask_executor(address: str) -> Iterator[tuple[Executor, int]]:
     """The workers of a running Dask scheduler, and how many there are now.
 
-    `address` may also be the file that `dask scheduler --scheduler-file` wrote.
+    `address` may also be the file that `dask scheduler --scheduler-file` is about to write.
     """
     distributed = _extra("distributed", "dask")
-    place = {"scheduler_file" if os.path.isfile(address) else "address": address}
-    try:
-        if "address" in place:  # a client given an unknown protocol hangs as it closes
-            distributed.comm.get_address_host_port(address)
-        client = distributed.Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Give the address that "
-            "`dask scheduler` printed, such as tcp://HOST:8786, or its scheduler file."
-        ) from error
-    with client, warnings.catch_warnings():
+    is_file = ":" not in address or os.path.isfile(address)
+    with _without_dask_logs(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        workers = len(client.nthreads())
-        if not workers:
-            warn("no_workers", f"{address} has no workers yet. The jobs wait for some.")
-        yield client.get_executor(pure=False), max(workers, 1)
+        try:
+            if is_file:
+                _await_file(address)
+            else:  # a client given an unknown protocol hangs as it closes
+                distributed.comm.get_address_host_port(address)
+            place = {"scheduler_file" if is_file else "address": address}
+            client = distributed.Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, KeyError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {address} ({error}). Give the address that "
+                "`dask scheduler` printed, such as tcp://HOST:8786, or its scheduler file."
+            ) from error
+        with client:
+            workers = len(client.nthreads())
+            if not workers:
+                warn("no_workers", f"{address} has no workers yet. The jobs wait for some.")
+            try:
+                yield client.get_executor(pure=False), max(workers, 1)
+            finally:
+                if client.status != "running":
+                    warn(
+                        "scheduler_lost",
+                        f"The Dask scheduler at {address} was lost. Finished work is kept; "
+                        "start it again, and repeat the command to go on.",
+                    )
+
+
+@contextmanager
+def _without_dask_logs() -> Iterator[None]:
+    """Dask logs a traceback for what it also raises, or reports through a job."""
+    handlers = {handler: handler.level for handler in logging.getLogger("distributed").handlers}
+    for handler in handlers:
+        handler.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        for handler, level in handlers.items():
+            handler.setLevel(level)
+
+
+def _await_file(path: str) -> None:
+    deadline = time.monotonic() + _CONNECT_SECONDS
+    if not os.path.isfile(path):
+        warn("no_scheduler_file", f"Waiting up to {_CONNECT_SECONDS} s for the file {path}.")
+    while not os.path.isfile(path):
+        if time.monotonic() > deadline:
+            raise FileNotFoundError("there is no such file")
+        time.sleep(0.1)
 
 
 @contextmanager

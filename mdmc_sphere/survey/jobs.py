@@ -144,7 +144,7 @@ class _Ledger:
             status = BAD_INPUT if outcome.is_bad_input else FAILED
             entry.failure = {"status": status, "message": " ".join(outcome.message.split())}
             self._rows[entry] = entry.failure
-            if not outcome.is_bad_input:
+            if outcome.details and not outcome.is_bad_input:
                 self._logs[_log(entry)] = outcome.details
         else:
             record, is_reused = outcome

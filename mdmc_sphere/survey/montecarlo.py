@@ -24,6 +24,7 @@ from mdmc_sphere.io.outputs.folders import Output, claimed
 from mdmc_sphere.io.outputs.format1 import RELEASE, format_1_data
 from mdmc_sphere.io.outputs.results import load_result
 from mdmc_sphere.io.tables.writing import FORMATS, check_format, make_table, write_table
+from mdmc_sphere.limits import check_limit
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.pipeline.progress import Progress
 from mdmc_sphere.result import Result
@@ -96,6 +97,7 @@ def montecarlo(
     check_format(format)
     if draws < 2:
         raise InputError(f"`draws` is {draws}. A scatter needs 2 or more.")
+    check_limit("jobs", draws, source="`draws`")
     resources = Resources(executor, workers, nthreads=1)
     report = progress or (lambda stage, done, total: None)
     report("study", 0, 1)

@@ -35,12 +35,12 @@ class Failure:
     @classmethod
     def of(cls, error: BaseException) -> Failure:
         """Put an exception in words."""
+        if isinstance(error, CancelledError):
+            return cls("The executor dropped the job. Check that it is still running.")
         if isinstance(error, InputError | OSError | WorkerDied):
             message = str(error)
         elif isinstance(error, MemoryError):
             message = "Out of memory. Use fewer workers."
-        elif isinstance(error, CancelledError):
-            message = "The executor dropped the job. Check that it is still running."
         else:
             message = f"{type(error).__name__}: {error}"
         details = "".join(traceback.format_exception(error))
@@ -60,7 +60,8 @@ class Pool:
     ) -> Generator[tuple[K, Any], None, None]:
         """Yield each task's label with its result, or a `Failure`, in the order that they end.
 
-        Closing the generator cancels the tasks that have not begun.
+        Closing the generator cancels the tasks that have not begun. An executor that drops one
+        is lost, and is given no more.
         """
         room = max(2 * self.workers, int(min(most_pending, _MOST_PENDING)))
         room = 1 if isinstance(self.executor, InlineExecutor) else room
@@ -77,6 +78,8 @@ class Pool:
                 future = ended.get()
                 error = CancelledError() if future.cancelled() else future.exception()
                 yield pending.pop(future), Failure.of(error) if error else future.result()
+                if error and future.cancelled():
+                    yield from ((label, Failure.of(error)) for label, _ in waiting)
         finally:
             for future in pending:
                 future.cancel()

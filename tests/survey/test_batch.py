@@ -3,11 +3,13 @@ import json
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import Table
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdmc_sphere as mdmc
@@ -16,7 +18,9 @@ from mdmc_sphere.io.outputs import results
 from mdmc_sphere.io.outputs.locks import locked
 from mdmc_sphere.io.tables.job_lists import read_rows
 from mdmc_sphere.io.tables.writing import make_table, write_table
+from mdmc_sphere.pipeline.reporting import update_report
 
+PAGE = SimpleNamespace(html="<title>mdmc_sphere</title> A short report.", omissions=[])
 LMAX = {"lmax": [40, 50, 60]}
 
 
@@ -92,6 +96,88 @@ def test_only_what_changed_is_done_again(toy, template):
     assert batch(template, two, overwrite=True).meta["reused"] == 0
 
 
+def rows(out):
+    return Table.read(out / "jobs.ecsv")["job", "status"].as_array().tolist()
+
+
+def test_a_subset_keeps_the_other_rows_true(template):
+    out = template.parent / "out"
+    batch(template, {"lmax": [40, 50, 60, -1]})
+    (out / "jobs/lmax-60/alms/cmb.fits").unlink()
+    assert list(batch(template, {"lmax": ["50"]})["job"]) == ["lmax-50"]
+    statuses = ["done", "done", "pending", "bad input"]
+    assert rows(out) == list(
+        zip(["lmax-40", "lmax-50", "lmax-60", "lmax--1"], statuses, strict=True)
+    )
+
+
+def test_a_job_keeps_its_name_and_takes_no_others(toy, tmp_path):
+    north, south, out = tmp_path / "a/north", tmp_path / "a/south", tmp_path / "a/out"
+    for folder in (north, south):
+        folder.mkdir(parents=True)
+        toy.save(toy.config(), folder)
+
+    def names(*folders, out=out):
+        table = mdmc.batch([each / "sky.toml" for each in folders], out, workers=0)
+        return list(table["job"]), table.meta["reused"]
+
+    assert names(north) == (["sky"], 0)
+    with pytest.warns(mdmc.DataWarning, match="'south_sky' in place of 'sky'"):
+        assert names(south) == (["south_sky"], 0)
+    assert names(south, north) == (["south_sky", "sky"], 2)
+    assert names(south.rename(tmp_path / "a/east")) == (["south_sky"], 1)
+    moved = (tmp_path / "a").rename(tmp_path / "b")
+    assert names(moved / "north", out=moved / "out") == (["sky"], 1)
+    assert names(moved / "north", out=(moved / "out").rename(tmp_path / "out")) == (["sky"], 1)
+    assert rows(tmp_path / "out") == [("sky", "done"), ("south_sky", "done")]
+
+
+def test_a_name_that_the_user_gave_another_job_is_refused(template):
+    first = batch(template, [{"job": "x", "lmax": 40}])
+    second = batch(template, [{"job": "x", "lmax": 50}])
+    assert "holds another job of that name" in second["message"][0]
+    assert Table.read(template.parent / "out/jobs.ecsv")["T_dof"] == first["T_dof"]
+    assert batch(template, [{"job": "x", "lmax": 50}], overwrite=True)["T_dof"] != first["T_dof"]
+
+
+@given(
+    st.lists(
+        st.lists(st.sampled_from(["1", "2", "a", "A", "1_2"]), min_size=1, max_size=3).map(
+            "/".join
+        ),
+        min_size=1,
+        unique=True,
+    )
+)
+@settings(max_examples=15)
+@pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
+def test_any_paths_get_distinct_names(tmp_path_factory, paths):
+    folder = tmp_path_factory.mktemp("names")
+    names = mdmc.batch([folder / f"{path}.toml" for path in paths], folder / "out")["job"]
+    assert len({name.lower() for name in names}) == len(paths)
+
+
+def test_a_job_with_any_file_damaged_is_done_again(template, monkeypatch):
+    monkeypatch.setattr("mdmc_sphere.report.page.build_page", lambda *_: PAGE)
+    job, one = template.parent / "out/jobs/lmax-40", {"lmax": [40]}
+    batch(template, one)
+    assert batch(template, one, report=True).meta["reused"] == 0
+    update_report(job)
+    assert batch(template, one).meta["reused"] == 1
+    for name in ("maps/cmb.fits", "alms/dust.fits", "result.fits", "summary.json", "report.html"):
+        good = (job / name).read_bytes()
+        (job / name).write_bytes(good[:-9] + bytes(9 * [7]))
+        assert batch(template, one).meta["reused"] == 0
+        assert (job / name).read_bytes()[-9:] == good[-9:]
+
+
+def test_previews_take_no_more_room_than_the_maps(toy, template):
+    batch(template, {"lmax": [40]})
+    with fits.open(template.parent / "out/jobs/lmax-40/result.fits") as units:
+        stored = sum(unit.data.nbytes for unit in units if unit.name.startswith("PREVIEWS"))
+    assert 0 < stored <= sum(sky[0].nbytes for sky in toy.maps)
+
+
 def test_a_full_disk_leaves_earlier_results_whole(template, monkeypatch):
     out = template.parent / "out"
     batch(template, {"lmax": [40]})
@@ -165,6 +251,8 @@ def test_values_that_miss_the_template_are_refused_before_any_work(template, val
 def test_jobs_are_named_by_where_their_paths_differ(tmp_path):
     configs = [tmp_path / "north/sky.toml", tmp_path / "south/sky.toml"]
     assert list(mdmc.batch(configs, tmp_path / "out")["job"]) == ["north", "south"]
+    configs = [tmp_path / f"{path}.toml" for path in ("1/1", "1/2", "2/1")]
+    assert list(mdmc.batch(configs, tmp_path / "out")["job"]) == ["1_1", "1_2", "2_1"]
 
 
 @pytest.mark.parametrize(

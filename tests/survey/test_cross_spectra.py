@@ -78,6 +78,17 @@ def test_masked_noisy_splits_give_the_filtered_spectrum_within_the_errors(toy, t
         assert len(mdmc.cross_spectra(result, result, edges=toy.edges)) == len(toy.edges) - 1
 
 
+@pytest.mark.parametrize("n_shared", [1, 4])
+def test_splits_that_share_a_map_are_flagged(toy, tmp_path, n_shared):
+    result, other = fitted(toy), np.add(toy.maps, toy.noise)
+    other[:n_shared] = toy.maps[:n_shared]
+    applied(toy, result, other, tmp_path)
+    with pytest.warns(mdmc.DataWarning, match="same maps? of a") as caught:
+        mdmc.cross_spectra(result, tmp_path)
+    assert caught[0].message.severity == "wrong"
+
+
+@pytest.mark.filterwarnings("ignore:The two were made from")
 def test_two_runs_are_crossed_with_both_transfer_functions(toy):
     unbiased, wiener = fitted(toy), fitted(toy, maps={"filter": "wiener", "fwhm_arcmin": 150})
     table = mdmc.cross_spectra(unbiased, wiener, edges=[10, 30, 60])

@@ -21,7 +21,7 @@ from mdmc_sphere.limits import check_limit
 
 _DELIMITERS = (",", ";", "\t", "|", None)
 _MOST_LINES_ABOVE = 200
-_BLANK = re.compile(r"[\s,;|\"]*|[-=+|:\s]{3,}|sep=.")
+_BLANK = re.compile(r"[\s,;|\"]*|[-=+|:\s]{3,}|sep=.|```\w*")
 _COMMENT = re.compile(r"\s*\"?(#+|%+|!|//|;+(?= +\w))")
 _NUMBERED = re.compile(r"\s*#\d|\s*\"#[^\s\"]")  # a name such as #1, or one that is quoted
 _REMARK = re.compile(r"\s+#\s[^\"]*$")
@@ -149,6 +149,8 @@ def _headers(
             if (delimiter or "") in line and (cells := _try_cells(line, delimiter)):
                 while cells and not cells[-1]:
                     cells.pop()
+                if delimiter == "\t":  # more tabs only align
+                    cells[1:] = filter(None, cells[1:])
                 cells = [re.sub(r"\s*\[.*\]$", "", cell) or cell for cell in cells]
                 n_known = len({cell.lower() for cell in cells} & set(wanted))
                 fits = len(_row(following, delimiter, cells) or ()) == len(cells)

@@ -1,0 +1,216 @@
+"""No command loses a file of another's or of the user's, in any order and in any one folder."""
+
+import itertools
+import os
+import shutil
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import typer
+from hypothesis import given
+from hypothesis import strategies as st
+from typer.testing import CliRunner
+
+import mdmc_sphere as mdmc
+from mdmc_sphere.cli.main import app
+from mdmc_sphere.io.outputs import folders
+from mdmc_sphere.io.outputs.folders import staged_folder
+
+# Each writes to OUT. Those that can resume have a twin from another source.
+COMMANDS = {
+    "init": "init {channels} --out OUT/config.toml",
+    "run": "run north/sky.toml --out OUT",
+    "report": "report OUT",
+    "simulate": "simulate planck --out OUT",
+    "demo": "demo --out OUT",
+    "apply": "apply result {channels} --out OUT",
+    "sets": "apply result --list first.txt --workers 0 --out OUT",
+    "other sets": "apply result --list second.txt --workers 0 --out OUT",
+    "cross-spectra": "cross-spectra result result --out OUT/jobs.ecsv",
+    "batch": "batch north/sky.toml --workers 0 --out OUT",
+    "other batch": "batch south/sky.toml --workers 0 --format fits --out OUT",
+    "montecarlo": "montecarlo result --draws 2 --workers 0 --out OUT",
+    "other study": "montecarlo result --draws 2 --seed 1 --workers 0 --out OUT",
+}
+PROGRAM = typer.main.get_command(app)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def outputs(folder):
+    return {
+        path: held
+        for path, held in contents(folder).items()
+        if not any(part.startswith(".") for part in path.parts)
+    }
+
+
+@pytest.fixture(scope="module")
+def do(toy, tmp_path_factory):
+    """Runs a command. The sky, the fit and the page are made once: only their writing matters."""
+    home = tmp_path_factory.mktemp("owners")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(home)
+        channels = " ".join(str(toy.folder / f"{name}.fits") for name in toy.names)
+        config = toy.config(component=[{"name": "cmb", "sed": "cmb"}], bands={"edges": [2, 9, 20]})
+        for name in ("north", "south"):
+            Path(name).mkdir()
+            toy.save(config, Path(name))
+        shutil.copytree(toy.folder, "copies")
+        Path("first.txt").write_text(f"sky: {channels}")
+        Path("second.txt").write_text("sky: copies/{channel}.fits")
+        with pytest.warns(mdmc.DataWarning):
+            result = mdmc.run(config, "result", report=False)
+        sky = mdmc.simulate(nside=8, channels=["100", "143"], templates={"cmb": None}, rng=0)
+        sky.settings["component"] = config["component"]
+        page = SimpleNamespace(html="<title>mdmc_sphere</title>", omissions=[])
+        for target, value in {
+            "pipeline.run.solve": result,
+            "simulation.simulate.simulate": sky,
+            "pipeline.simulated.demo.simulate": sky,
+            "pipeline.reporting.describe_scores": "",
+            "report.page.build_page": page,
+        }.items():
+            module, name = f"mdmc_sphere.{target}".rsplit(".", 1)
+            owner = pytest.importorskip(module)
+            patch.setattr(owner, name, lambda *_, value=value, **__: value)
+        patch.setattr("typer.testing._get_command", lambda _: PROGRAM)
+
+        def run(name, out, *flags):
+            words = COMMANDS[name].format(channels=channels).replace("OUT", str(out)).split()
+            done = CliRunner().invoke(app, [*words, *flags])
+            assert done.exit_code in (0, 2), done.output
+            return done.exit_code
+
+        @cache
+        def made(name):
+            out = Path(name.replace(" ", "-") + "-made")
+            if name == "report":
+                run("run", out, "--no-report")
+            assert run(name, out) == 0
+            return out
+
+        run.made = made
+        yield run
+
+
+@pytest.fixture
+def out(do):
+    yield Path("out")
+    shutil.rmtree("out", ignore_errors=True)
+
+
+def test_every_command_is_tried():
+    assert {line.split()[0] for line in COMMANDS.values()} == set(PROGRAM.commands)
+
+
+@pytest.mark.parametrize("first", COMMANDS)
+def test_no_second_command_loses_a_file(do, out, first):
+    for second in COMMANDS:
+        shutil.rmtree(out, ignore_errors=True)
+        shutil.copytree(do.made(first), out)
+        before = outputs(out)
+        do(second, out)
+        after = outputs(out)
+        lost = {path.name for path in before if before[path] != after.get(path)}
+        if first.endswith(("batch", "sets")) or first == second == "montecarlo":
+            lost -= {"jobs.ecsv", "jobs.fits", "montecarlo.ecsv"}  # it is brought up to date
+            assert any(path.stem in ("jobs", "montecarlo") for path in after)
+        assert not lost, second
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_users_file_is_safe_under_any_name(do, out, name):
+    made = do.made(name)
+    names = {path.relative_to(made) for path in outputs(made)}
+    names = {path.parent: path for path in sorted(names)}.values()  # one from each folder
+    others = [".staging/notes", ".lock", ".files.json", ".jobs.json", "errors/sky.txt", "maps"]
+    for mine in [*names, *others, "report.html"]:
+        shutil.rmtree(out, ignore_errors=True)
+        (out / mine).parent.mkdir(parents=True)
+        (out / mine).write_text("the user's own")
+        do(name, out)
+        assert (out / mine).read_text() == "the user's own", mine
+
+
+def test_overwrite_takes_a_clashing_output_whole_and_nothing_else(do, out):
+    for name in ("simulate", "montecarlo"):
+        do(name, out)
+    before = outputs(out)
+    do("run", out)
+    assert do("apply", out, "--overwrite") == 0
+    assert {path.name for path in outputs(out).keys() - before.keys()} == {
+        *("applied.fits", "summary.json", "cmb.fits")
+    }
+    assert before.items() <= outputs(out).items()
+
+
+def test_a_report_goes_with_its_result_and_spares_the_users(do, out):
+    do("run", out, "--no-report")
+    (out / "report.html").write_text("mine")
+    assert do("report", out) == 2
+    assert do("report", out, "--overwrite") == 0
+    do("run", out, "--no-report", "--overwrite")
+    assert not (out / "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "cross-spectra result result --out result/maps/cmb.fits",
+        "simulate planck --setup out/config.toml --out out",
+        "apply result --list out/jobs.ecsv --out out",
+    ],
+)
+def test_overwrite_never_takes_an_input(do, out, words):
+    out.mkdir()
+    (out / "config.toml").write_text("# no changes to the preset")
+    shutil.copy("first.txt", out / "jobs.ecsv")
+    before = outputs("result") | outputs(out)
+    assert "is also an input" in CliRunner().invoke(app, [*words.split(), "--overwrite"]).output
+    assert outputs("result") | outputs(out) == before
+
+
+NAMES = st.sets(st.sampled_from(["a", "b", "maps/a", "maps/b"]), min_size=1)
+STEPS = st.tuples(st.sampled_from(["user", "one", "two"]), NAMES, st.booleans(), st.integers(0, 9))
+
+
+@given(st.lists(STEPS, max_size=6))
+def test_the_rule_holds_whenever_a_writer_is_killed(tmp_path_factory, steps):
+    folder, replace = tmp_path_factory.mktemp("steps"), os.replace
+    unfinished = set()
+    for number, (writer, names, overwrite, moves) in enumerate(steps):
+        before, count = contents(folder), itertools.count()
+
+        def fill(target, names=names, text=f"{writer} {number}"):
+            for name in names:
+                (target / name).parent.mkdir(exist_ok=True)
+                (target / name).write_text(text)
+
+        def mortal(source, target, count=count, moves=moves):
+            if next(count) == moves:
+                raise KeyboardInterrupt
+            replace(source, target)
+
+        if writer == "user":
+            names = {f"{name}.txt" if number else name for name in names}
+            fill(folder, names)
+            continue
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(folders.os, "replace", mortal)
+            try:
+                with staged_folder(folder, writer, overwrite=overwrite) as staging:
+                    fill(staging)
+            except KeyboardInterrupt:
+                unfinished |= {writer} if moves else set()
+            except mdmc.InputError:
+                assert not overwrite
+        after = contents(folder)
+        for path, held in before.items():
+            if not path.name.startswith(".") and after.get(path) != held:
+                assert path.suffix != ".txt"
+                assert overwrite or writer in unfinished
