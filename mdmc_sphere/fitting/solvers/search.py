@@ -14,7 +14,7 @@ from mdmc_sphere.fitting.solvers.scoring import Descent, descend
 from mdmc_sphere.fitting.solvers.starts import first_start
 from mdmc_sphere.model.counting import count_data
 from mdmc_sphere.model.gauge import interchangeable, power_shares
-from mdmc_sphere.model.layout import Point
+from mdmc_sphere.model.layout import Layout, Point
 from mdmc_sphere.model.noise.base import autos
 
 MAX_STEPS = 300
@@ -23,6 +23,7 @@ _SAME = 0.01  # two optima this close in mismatch are one
 _AGREEING = 6  # descents that must find one optimum and no other, to end the search
 _MAX_RESTARTS = 36
 _WORK = 1.0  # what the restarts may cost, in the units of `_step_cost`
+_DEAR = 0.01  # the cost of a step above which a few restarts use all of that
 _STRONG = 4.0  # a free law is safe once its chi-squared is this many times that of noise
 
 
@@ -30,6 +31,8 @@ def search(
     problem: Problem, start: Point | None, frozen: Bools | None, rng: np.random.Generator
 ) -> Descent:
     """The best optimum found. A given `start` is trusted, unless the mixing is `frozen`."""
+    if start is None and (found := _from_stiffer_noise(problem)) is not None:
+        return found
     state = evaluate(problem, start or first_start(problem))
     best = descend(problem, state, max_steps=MAX_STEPS, frozen=frozen)
     if (start is not None and frozen is None) or not _in_doubt(problem, best):
@@ -45,6 +48,27 @@ def search(
     if layout.n_local > 1 and _fits_poorly(problem, best.state):
         best = _settle_bands(problem, restarts, best, frozen)
     return best
+
+
+def _from_stiffer_noise(problem: Problem) -> Descent | None:
+    """Where restarts are dear, the descent from a fit with stiffer noise that leaves no doubt.
+
+    Free noise lets a dimension trade places with one channel's noise, which restarts are to undo.
+    White noise does not, so where it fits the data it has found the right laws.
+    """
+    layout = problem.layout
+    if layout.noise.stiffer is None or not layout.n_mixing or _step_cost(problem) < _DEAR:
+        return None
+    parts = layout.model, layout.channels, layout.scale, layout.theory.windows
+    stiff = replace(problem, layout=Layout(*parts, layout.noise.stiffer))
+    state = evaluate(stiff, first_start(stiff))
+    first = descend(stiff, state, max_steps=_TRIAL_STEPS, rival=2 * _freedom(stiff))
+    if _in_doubt(stiff, first):
+        return None
+    state = first.state
+    point = layout.point(state.point.shared[: layout.n_shared], state.powers, state.noise)
+    found = descend(problem, evaluate(problem, point), max_steps=MAX_STEPS)
+    return found if found.converged else None
 
 
 def _restart(problem: Problem, restarts: Restarts, best: Descent) -> Descent:

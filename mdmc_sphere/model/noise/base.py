@@ -19,6 +19,7 @@ class NoiseTerms:
     measured: Floats | None = None  # (Q, D, D) a Wishart estimate of N, which is matched too
     modes: Floats | None = None  # (Q,) its degrees of freedom
     leakage: Floats | None = None  # (Q, D, D) taken out of it, but still adding variance
+    stiffer: "NoiseTerms | None" = None  # a special case, whose fit is a good start
 
     @property
     def given(self) -> Floats | None:
@@ -59,6 +60,7 @@ class NoiseTerms:
             shapes={name: shape[bands] for name, shape in self.shapes.items()},
             measured=None if self.measured is None else self.measured[bands] / units,
             leakage=None if self.leakage is None else self.leakage[bands] / units,
+            stiffer=self.stiffer and self.stiffer.select(bands, units),
             modes=None if self.modes is None else self.modes[bands],
         )
 

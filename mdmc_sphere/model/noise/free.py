@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mdmc_sphere.model.noise.base import NoiseTerms
+from mdmc_sphere.model.noise.white import WhiteNoise
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
@@ -12,4 +13,5 @@ class FreeNoise:
     name: ClassVar[str] = "free"
 
     def terms(self, spectra: SpectralMatrices) -> NoiseTerms:
-        return NoiseTerms(free=tuple((d, d) for d in range(spectra.n_channels)))
+        free = tuple((d, d) for d in range(spectra.n_channels))
+        return NoiseTerms(free=free, stiffer=WhiteNoise().terms(spectra))

@@ -1,6 +1,6 @@
 """Noise whose powers are given, exactly or as a measurement."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -40,4 +40,5 @@ class MeasuredNoise(KnownNoise):
 
     def terms(self, spectra: SpectralMatrices) -> NoiseTerms:
         measured = np.asarray(super().terms(spectra).known) * np.eye(spectra.n_channels)
-        return replace(FreeNoise().terms(spectra), measured=measured, modes=spectra.effective_modes)
+        free = FreeNoise().terms(spectra).free
+        return NoiseTerms(free=free, measured=measured, modes=spectra.effective_modes)
