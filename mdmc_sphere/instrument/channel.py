@@ -5,9 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
+from numpy.typing import ArrayLike
+
+from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.instrument.bandpass import Bandpass
 from mdmc_sphere.instrument.beam import Beam
+from mdmc_sphere.instrument.transfer import Transfer
 from mdmc_sphere.instrument.units import tidy_unit
 from mdmc_sphere.quantities import plain_arguments, unit_text
 
@@ -31,6 +35,8 @@ class Channel:
     beam : Beam
     lmin, lmax : int
         The channel is used for lmin <= l <= lmax only.
+    transfer : Transfer, optional
+        What map-making kept of the sky's power. It is divided out along with the beam.
 
     Examples
     --------
@@ -46,6 +52,7 @@ class Channel:
     beam: Beam = field(default_factory=Beam)
     lmin: int = 0
     lmax: int | None = None
+    transfer: Transfer | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "unit", tidy_unit(unit_text(self.unit)))
@@ -63,6 +70,8 @@ class Channel:
             raise InputError(
                 f"Channel {self.name!r}: `beam` must be Beam.gaussian(fwhm_arcmin) or Beam(b_l)."
             )
+        if not isinstance(self.transfer, Transfer | None):
+            raise InputError(f"Channel {self.name!r}: `transfer` must be Transfer(table).")
         if self.lmin < 0 or (self.lmax is not None and self.lmax < self.lmin):
             raise InputError(
                 f"Channel {self.name!r}: `lmin` = {self.lmin} and `lmax` = {self.lmax} "
@@ -76,6 +85,11 @@ class Channel:
                     f"centred on {centre:.4g} GHz. Check `bandpass`, `bandpass_hdu` and "
                     "`bandpass_unit`."
                 )
+
+    def response(self, ell: ArrayLike, field: str = "T") -> Floats:
+        """The factor on the sky's modes in this channel: its beam, and its transfer's root."""
+        beam = self.beam.transfer(ell, field)
+        return beam if self.transfer is None else beam * self.transfer.amplitude(ell, field)
 
     @property
     def nominal_ghz(self) -> float | None:

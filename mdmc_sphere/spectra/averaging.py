@@ -14,7 +14,12 @@ from mdmc_sphere.geometry.base import Modes, Shells
 from mdmc_sphere.geometry.harmonics import common_geometry, pixel_window, shells
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.bands import Bands
-from mdmc_sphere.spectra.multipole_ranges import last_multipoles, usable, why_unusable
+from mdmc_sphere.spectra.multipole_ranges import (
+    check_transfer,
+    last_multipoles,
+    usable,
+    why_unusable,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class Averaging:
     share : (S,)
         Each shell's weight in its band's average.
     transfer : (S, D)
-        Beam times pixel window.
+        Each channel's response times its pixel window.
     ends : (D,)
         How many shells each channel has.
     active : (Q, D)
@@ -86,12 +91,15 @@ def make_averaging(
             f"End the bands sooner; {geometry} is reliable up to l = {geometry.safe_lmax}."
         )
 
+    for channel, last in zip(channels, lasts, strict=True):
+        in_bands = every.ell[bounds[0] : bounds[-1]]
+        check_transfer(channel, in_bands[in_bands >= 2], last=last, field=field, masked=masked)
     ends = np.array([len(shells(each.geometry, each.lmax).ell) for each in modes])
     transfer = np.zeros((len(share), len(modes)))
     alive = np.zeros(transfer.shape, bool)
     for column, (each, channel) in enumerate(zip(modes, channels, strict=True)):
         end = ends[column]
-        transfer[:end, column] = channel.beam.transfer(every.ell[:end], field)
+        transfer[:end, column] = channel.response(every.ell[:end], field)
         if each.pixel_window:
             transfer[:end, column] *= pixel_window(each.geometry, each.lmax, field)
         alive[:, column] = usable(
