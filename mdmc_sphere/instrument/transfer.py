@@ -15,7 +15,7 @@ _TABLES = ("table", "table_e", "table_b")
 _LARGEST = 2
 
 
-@plain_arguments
+@plain_arguments()
 @dataclass(frozen=True, eq=False)
 class Transfer:
     """The factor by which filtering changed the sky's C_l, apart from the beam.
