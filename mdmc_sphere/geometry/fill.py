@@ -9,14 +9,14 @@ foregrounds that a filter cancels in the kept sky are cancelled in the fill too.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.base import Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.grids import Grid, distinct
 from mdmc_sphere.geometry.masks import rise_from_edges
 from mdmc_sphere.geometry.pixels import pixels_of
@@ -27,6 +27,7 @@ from mdmc_sphere.threads import CHUNK, slices
 # the coarser grid's solution is smooth already.
 _RELAX_ALL_BELOW = 300_000
 _LAYERS = 4
+_SHARES_IN_HOLES = (0.5, 0.5, 1.0)
 # Each grid gets about this many pixel updates, within these numbers of sweeps.
 _UPDATES, _FEWEST_SWEEPS, _MOST_SWEEPS = 2_000_000, 5, 30
 
@@ -83,6 +84,33 @@ class Fill:
         if self._fade is not None:
             values *= self._fade
         return Map(values, self.geometry, sky.unit)
+
+    def purified(self, modes: Mapping[str, Modes], transform: Transform) -> dict[str, Modes]:
+        """Return the modes of a filled map, with the fill changed so that no E passes for B.
+
+        Whatever B could be made by Q and U in the holes alone is taken out of the holes. That is
+        a projection, which in general takes many steps. But at a straight edge the B in question
+        has half of its power in the hole, and away from the edges all, so three steps suffice.
+        """
+        if "B" not in modes or not self._levels:
+            return dict(modes)
+        pixels, lmax = pixels_of(self.geometry), modes["B"].lmax
+        holes = self._levels[0].holes.reshape(self.geometry.shape)
+        # On a part of the sphere the holes go on past the pixels, and are all but what is kept.
+        is_whole = pixels.mean(np.ones_like(holes)) > 1 - 1e-6
+        region = holes if is_whole else ~holes
+        b, removed = np.array(modes["B"].values), None
+        for share in _SHARES_IN_HOLES:
+            maps = pixels.curl_maps(b, lmax, transform) * region
+            maps /= share if is_whole else -share
+            b -= pixels.curl(maps, 2, lmax, transform) + (0 if is_whole else b / share)
+            removed = maps if removed is None else np.add(removed, maps, out=removed)
+        assert removed is not None
+        e = modes["E"].values - pixels.curl(np.stack([-removed[1], removed[0]]), 2, lmax, transform)
+        changed = {"E": e.astype(b.dtype, copy=False), "B": b}
+        return {
+            key: replace(each, values=changed.get(key, each.values)) for key, each in modes.items()
+        }
 
     def crop(self, sky: Map) -> Map:
         """Return a map on `geometry` to the pixels of `source`."""

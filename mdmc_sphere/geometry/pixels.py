@@ -163,6 +163,10 @@ class Pixels(ABC, Generic[G]):
         They are multiplied by `spin_factor` for that spin over the one for spin 2.
         """
 
+    def curl_maps(self, modes: Complexes, lmax: int, transform: Transform) -> Floats:
+        """Return Q and U, (2, *shape), of B modes alone."""
+        return self.geometry.to_maps(np.stack([np.zeros_like(modes), modes]), lmax, transform)
+
     @abstractmethod
     def pure_coupling(
         self, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None

@@ -8,7 +8,7 @@ must therefore be smooth, and vanish at the mask's edge together with their slop
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -92,13 +92,13 @@ class Purifier:
         squares = (np.einsum("i...,i...->...", each, each) for each in self._derivatives)
         return [self.weights.values**2, *squares]
 
-    def white_noise(self, ell: Floats, variances: Sequence[Floats]) -> Floats:
+    def white_noise(self, ell: Floats, variances: Iterable[Floats]) -> Floats:
         """Return the pure modes' power, (len(ell), N), for N maps of white noise's variance.
 
         Each is scaled to 1 at high l.
         """
         patterns = self.patterns()
-        means = np.array([[self._pixels.mean(p * each) for each in variances] for p in patterns])
+        means = np.array([[self._pixels.mean(p * each) for p in patterns] for each in variances]).T
         plain, first, second = (self._pixels.spin_factor(ell, spin) for spin in range(3))
         factors = np.array([second, 2 * first, plain]) / np.where(second > 0, second, np.inf)
         return factors.T**2 @ (means / means[0])

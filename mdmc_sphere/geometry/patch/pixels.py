@@ -134,9 +134,11 @@ class PatchPixels(Pixels[Patch]):
         )
 
     def curl(self, maps: Floats, spin: int, lmax: int, transform: Transform) -> Complexes:
+        exact = replace(transform, precise=True)
+        if spin == 2:
+            return self.geometry.to_modes(maps, lmax, exact)[1]
         waves = _waves(self.geometry, lmax)
         factor = waves**spin / np.where(waves == 0, np.inf, np.abs(waves) ** 2)
-        exact = replace(transform, precise=True)
         real, imaginary = (self.geometry.to_modes(each[None], lmax, exact)[0] for each in maps)
         return 1j ** (spin % 2) * (factor.real * imaginary - factor.imag * real)
 

@@ -158,6 +158,10 @@ class SphericalPixels(Pixels[G]):
         whole = np.where(ell < 2, np.inf, self.spin_factor(ell, 2))
         return _times(alm, self.spin_factor(ell, spin) / whole)
 
+    def curl_maps(self, modes: Complexes, lmax: int, transform: Transform) -> Floats:
+        q, u = self.evaluate(modes[None], lmax, spin=2, nthreads=transform.nthreads)
+        return np.stack([-u, q])
+
     def pure_coupling(
         self, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
     ) -> Coupling:
