@@ -19,6 +19,7 @@ from .instrument.bandpass import Bandpass as Bandpass
 from .instrument.beam import Beam as Beam
 from .instrument.channel import Channel as Channel
 from .instrument.laws import emission_law as emission_law
+from .instrument.transfer import Transfer as Transfer
 from .io.maps.reading import read_map as read_map
 from .io.maps.writing import write_map as write_map
 from .io.outputs.results import load_result as load_result
@@ -26,6 +27,7 @@ from .io.outputs.truth import read_truth as read_truth
 from .io.spectra.known import read_spectrum as read_spectrum
 from .io.tables.bandpasses import read_bandpass as read_bandpass
 from .io.tables.beams import read_beam as read_beam
+from .io.tables.transfers import read_transfer as read_transfer
 from .model.priors import Prior as Prior
 from .model.shapes.base import Parameter as Parameter
 from .model.shapes.cmb import CmbSpectrum as CmbSpectrum

@@ -70,6 +70,8 @@ class Result(Separation):
     provenance
         "created", "versions", "inputs" (file names and digests of their values) and "seconds"
         (by stage).
+    purify
+        Whether leaked E was kept out of the B of a cut sky.
     """
 
     fits: dict[str, Fit]
@@ -87,6 +89,7 @@ class Result(Separation):
     config: str
     truth: Path | None
     provenance: dict[str, Any]
+    purify: bool = False
 
     @property
     def converged(self) -> bool:

@@ -220,6 +220,10 @@ class ChannelTable(DetectorTable, MapKeys):
     ivar: File | None = None
     ivar_hdu: Choice | None = None
     ivar_column: Choice | None = None
+    transfer: File | None = None
+    transfer_hdu: Choice | None = None
+    transfer_column: ChoiceByField | None = None
+    transfer_lmin: Multipole | None = None
 
     @property
     def files(self) -> list[Path]:

@@ -160,18 +160,22 @@ class Coverage:
             return sky
         # Offsets go first: filters drop l < 2, and the fill of a dipole is no dipole.
         cut = self._once(_cut, sky.geometry).remove_offsets(sky, overwrite=True)
-        return self._once(self._make_fill, sky.geometry).apply(cut, overwrite=True)
+        return self.fill(sky.geometry).apply(cut, overwrite=True)
+
+    def fill(self, geometry: Geometry) -> Fill:
+        """What fills the maps on `geometry`."""
+        return self._once(self._make_fill, geometry)
 
     def _make_fill(self, weights: Map) -> Fill:
         return prepare_fill(weights, beside=self._geometries)
 
     def padded(self, geometry: Geometry) -> Geometry:
         """The geometry of `filled` maps: an image with open edges gains a border."""
-        return self._once(self._make_fill, geometry).geometry if self._weights else geometry
+        return self.fill(geometry).geometry if self._weights else geometry
 
     def crop(self, sky: Map) -> Map:
         """Take that border off a map on the outputs' geometry."""
-        return self._once(self._make_fill, self.geometry).crop(sky) if self._weights else sky
+        return self.fill(self.geometry).crop(sky) if self._weights else sky
 
     def _once(self, prepare: Callable[[Map], T], geometry: Geometry) -> T:
         with self._locks.setdefault(prepare, Lock()):

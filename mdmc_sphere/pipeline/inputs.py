@@ -26,6 +26,7 @@ from mdmc_sphere.io.maps.reading import (
 )
 from mdmc_sphere.io.tables.bandpasses import read_bandpass
 from mdmc_sphere.io.tables.beams import read_beam
+from mdmc_sphere.io.tables.transfers import read_transfer
 from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, on_one_sky
 from mdmc_sphere.pipeline.splits import mean_and_differences
 
@@ -46,6 +47,12 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
     for table in config.channel:
         place = f"[[channel]] {table.name!r}"
         channel = read_channel(table, problems)
+        if table.transfer is not None:
+            with collected(problems, place):
+                fields, options = read_options(table, config)["fields"], table.options("transfer")
+                channel = replace(
+                    channel, transfer=read_transfer(table.transfer, fields=fields, **options)
+                )
         if table.premultiplied and not (config.mask and config.mask.map):
             problems.append(f"{place}: `premultiplied` needs the mask. Give its `map` in [mask].")
         with collected(problems, place):

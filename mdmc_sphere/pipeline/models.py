@@ -123,7 +123,7 @@ class FieldModel:
         source, lmax = self._all_sources[row], self._last_multipole(row, bands)
         grid = shells(source.geometry, lmax)
         response, level = (
-            source.channel.beam.transfer(grid.ell, self.field),
+            source.channel.response(grid.ell, self.field),
             Tabulated(cl).cl(grid.ell),
         )
         if self._config.pixel_window:

@@ -82,7 +82,8 @@ def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) 
     transform = Transform(config.run.transform, config.run.precise, nthreads)
     home = path.parent if path and use_cache else None
     with recorded_warnings() as doubts, mode_store(config, sources, home=home) as cache:
-        harmonics = Harmonics(config.pixel_window, transform, cache)
+        purify = config.mask is None or config.mask.purify
+        harmonics = Harmonics(config.pixel_window, transform, cache, purify)
         mask, count = read_configured_mask(config), len(plan.inputs.sources)
         sources = screened(
             sources, mask, {each.name: each.premultiplied for each in config.channel}
@@ -95,7 +96,7 @@ def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) 
             sources,
             mask=mask,
             apodize_deg=config.mask.apodize_deg if config.mask else None,
-            purify=config.mask is None or config.mask.purify,
+            purify=purify,
             output=next(
                 (s.geometry for s in sources if s.channel.name == config.maps.geometry), None
             ),
@@ -155,6 +156,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         geometry=coverage.geometry,
         transform=replace(harmonics.transform, nthreads=None),
         weights=coverage.weights,
+        purify=harmonics.purify,
         warnings=tuple(
             text if len(fits) == 1 else text.prefixed(f"Field {field}: ")
             for field, fit in fits.items()

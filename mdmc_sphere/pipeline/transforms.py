@@ -11,7 +11,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import warn
-from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Transform
+from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Modes, Transform
 from mdmc_sphere.geometry.frames import differ, rotate_modes
 from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.preview import preview
@@ -29,11 +29,12 @@ _MOST_ZEROS = 0.01
 
 @dataclass(frozen=True)
 class Harmonics:
-    """How every map of a run is transformed."""
+    """How every map of a run is transformed. With `purify`, fills keep E out of the maps' B."""
 
     pixel_window: bool = True
     transform: Transform = DEFAULT_TRANSFORM
     cache: Cache = field(default_factory=Cache)
+    purify: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,13 +124,14 @@ def _transform(
         on = replace(on, frame=frame) if differ(on.frame, frame) else on  # type: ignore[type-var]
         return {name: Modes(row, on, lmax, harmonics.pixel_window, name) for name, row in rows}
 
-    def analysed(
-        key: str, ready: Callable[[Map], Map], on: Geometry, lmax: int
-    ) -> dict[str, Modes]:
-        def make() -> Iterable[Modes]:
-            return analyse(ready(sky), lmax=lmax, wanted=wanted, **options).values()
+    def tapered_modes() -> Iterable[Modes]:
+        return analyse(coverage.tapered(sky), lmax=lmax, wanted=wanted, **options).values()
 
-        return modes(key, make, source.fields, on, lmax)
+    def filled_modes() -> Iterable[Modes]:
+        found = analyse(coverage.filled(sky), lmax=wanted, **options)
+        return (
+            coverage.fill(geometry).purified(found, transform) if harmonics.purify else found
+        ).values()
 
     geometry, transform = source.geometry, harmonics.transform
     options: dict[str, Any] = {"pixel_window": harmonics.pixel_window, "transform": transform}
@@ -137,14 +139,14 @@ def _transform(
     lmax = channel_lmax(source.channel, geometry, bands, coverage.weights)
     key = digest(origin, "tapered", lmax, wanted)
     if coverage.weights is None:
-        whole = analysed(key, coverage.tapered, geometry, lmax)
+        whole = modes(key, tapered_modes, source.fields, geometry, lmax)
         return Transformed(source, content, key, whole, whole, image)
-    tapered = analysed(key, coverage.tapered, geometry, lmax) if for_spectra else {}
+    tapered = modes(key, tapered_modes, source.fields, geometry, lmax) if for_spectra else {}
     if "B" in tapered and (purifier := coverage.purifier(geometry)):
         pure = partial(purifier.apply, sky, lmax=lmax, **options)
         tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
     filled = {}
     if for_maps:
-        padded = coverage.padded(geometry)
-        filled = analysed(digest(origin, "filled", wanted), coverage.filled, padded, wanted)
+        own = digest(origin, "filled", wanted, harmonics.purify)
+        filled = modes(own, filled_modes, source.fields, coverage.padded(geometry), wanted)
     return Transformed(source, content, key, tapered, filled, image)

@@ -180,7 +180,7 @@ class ChannelMaps(Mapping[str, Map]):
         channel = instrument.channels[index]
 
         def response(ell: Floats) -> Floats:
-            return self.gains[index] * channel.beam.transfer(ell, field)
+            return self.gains[index] * channel.response(ell, field)
 
         terms: list[tuple[Modes, Profile]] = [
             (source.modes[field], scaled(response, source.mixing[index]))

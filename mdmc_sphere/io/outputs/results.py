@@ -22,6 +22,7 @@ from mdmc_sphere.instrument.bandpass import Bandpass
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import EmissionLaw
+from mdmc_sphere.instrument.transfer import Transfer
 from mdmc_sphere.io.maps.reading import read_map
 from mdmc_sphere.io.maps.writing import beam_cards, write_alm, write_map
 from mdmc_sphere.io.names import safe_name
@@ -46,7 +47,7 @@ _MASK_FILES = {"weights": "masks/weights.fits", "trusted": TRUSTED_FILE}
 
 # The names of these classes, and of their fields, are part of the format.
 _STORED_CLASSES = (
-    *(Bandpass, Beam, Channel, Transform, Bands, SpectralMatrices),
+    *(Bandpass, Beam, Channel, Transfer, Transform, Bands, SpectralMatrices),
     *(Cosmology, Prior, Tabulated, Rung),
     *(EmissionLaw, Component, Model, Fit, Candidate, DimensionChoice, Filter),
 )
