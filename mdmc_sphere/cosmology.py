@@ -11,6 +11,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.quantities import plain_arguments
 
 # Lensing moves power across scales, so even low multipoles need the calculation carried this far.
 _SHORTEST_LMAX = 2500
@@ -21,6 +22,7 @@ _ROUGH_LMAX = 1500
 _TENSOR_LMAX = 2000
 
 
+@plain_arguments()
 @dataclass(frozen=True, kw_only=True)
 class Cosmology:
     """A flat LCDM universe. The defaults are Planck's 2018 values.

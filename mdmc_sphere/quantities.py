@@ -32,6 +32,8 @@ def plain_arguments(*maps: str) -> Callable[[F], F]:
         names = list(inspect.signature(function).parameters)
 
         def convert(name: str, value: Any) -> Any:
+            if isinstance(value, str) and (unit := _UNITS.get(name.rpartition("_")[2])):
+                raise InputError(f"`{name}` is the text {value!r}. Give a number, in {unit}.")
             return value if name in maps else plain(name, value)
 
         @functools.wraps(function)

@@ -76,6 +76,10 @@ def _draft(paths: Sequence[Path], folder: Path) -> str:
     every = []
     for path in paths:
         with collected(problems):
+            if re.search("[\ud800-\udfff]", _as_seen_from(folder, path)):
+                raise InputError(
+                    f"the name {str(path)!a} is not UTF-8, as TOML must be. Rename it."
+                )
             every.append((path, *_inspect(path)))
     raise_together(problems, source="The list of maps")
     roles = [_role(*each) for each in every]

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdmc_sphere.arrays import Floats, Ints
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, collected
 from mdmc_sphere.instrument.channel import Channel, channel_index
 from mdmc_sphere.instrument.response import channel_unit, conversion_factor, response, thinned
 from mdmc_sphere.instrument.seds import SEDS
+from mdmc_sphere.quantities import plain_arguments
 
 _STEP = 2e-6  # of an index's range, for central differences
 _HIGHEST_REFERENCE_GHZ = 1200
@@ -81,6 +82,7 @@ class EmissionLaw:
         return np.reshape(slopes, (-1, len(self._starts))).T
 
 
+@plain_arguments()
 def emission_law(
     sed: str,
     channels: Sequence[Channel],
@@ -118,6 +120,12 @@ def emission_law(
     values = _checked_indices(sed, free, indices)
     if not channels:
         raise InputError("An emission law needs at least one channel.")
+    problems: list[str] = []
+    for channel in channels:  # so that all that they lack is reported at once
+        with collected(problems):
+            _reading(sed, channel) if SEDS[sed].unit else response(channel)
+    if problems:
+        raise InputError(" ".join(problems))
     if (unit := SEDS[sed].unit) is not None:
         if reference is not None or reference_ghz is not None:
             key = "reference" if reference_ghz is None else "reference_ghz"

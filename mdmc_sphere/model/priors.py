@@ -10,8 +10,10 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.quantities import plain_arguments
 
 
+@plain_arguments()
 @dataclass(frozen=True, kw_only=True)
 class Prior:
     """What is known of one parameter before the fit.

@@ -15,6 +15,7 @@ from mdmc_sphere.model.noise.base import Noise
 from mdmc_sphere.model.noise.known import KnownNoise, MeasuredNoise
 from mdmc_sphere.model.priors import as_prior
 from mdmc_sphere.model.shapes.base import Shape
+from mdmc_sphere.quantities import plain_arguments
 
 
 class Law(Protocol):
@@ -36,6 +37,7 @@ class Law(Protocol):
     def jacobian(self, values: Any) -> Floats: ...
 
 
+@plain_arguments()
 @dataclass(frozen=True, eq=False)
 class Component:
     """One emission of the sky, or a subspace of correlated emissions.
@@ -164,6 +166,7 @@ class Component:
         object.__setattr__(self, "spectrum", spectrum)
 
 
+@plain_arguments()
 @dataclass(frozen=True, eq=False)
 class Model:
     """Components, noise and gains: everything that a fit may assume.

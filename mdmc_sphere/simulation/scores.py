@@ -15,6 +15,7 @@ from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.harmonics import cross_power, shells, synthesise
 from mdmc_sphere.geometry.weighting import Weighting
 from mdmc_sphere.instrument.beam import Beam
+from mdmc_sphere.quantities import unseen_as_nan
 from mdmc_sphere.simulation.matching import (
     anchor_channel,
     channel_rows,
@@ -93,6 +94,9 @@ def score(
     dict by component
         Every fitted component that has a counterpart in the truth.
     """
+    if not all(isinstance(sky, Map) for sky in maps.values()) or not isinstance(region, Map | None):
+        raise InputError("`maps` and `region` hold Maps. Give Map(values, truth.geometry).")
+    maps = {name: replace(sky, values=unseen_as_nan(sky.values)) for name, sky in maps.items()}
     scores = {}
     for name in dict.fromkeys(name for fit in fits.values() for name in fit.mixing):
         own = {field: fit for field, fit in fits.items() if name in fit.mixing}

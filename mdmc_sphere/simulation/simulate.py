@@ -19,6 +19,7 @@ from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel, channel_index
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.limits import check_limit
+from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.simulation.observing import Instrument
 from mdmc_sphere.simulation.presets import PRESETS
 from mdmc_sphere.simulation.presets.base import Outline
@@ -46,6 +47,7 @@ class _DefaultNumber(_Default, float): ...
 _FIELDS, _KNEE, _KNEE_SLOPE = _DefaultText("T"), _DefaultNumber(0), _DefaultNumber(1)
 
 
+@plain_arguments("templates")
 def simulate(
     preset: str = "planck",
     *,
@@ -136,6 +138,7 @@ def simulate(
     return scenario.draw(rng)
 
 
+@plain_arguments("templates")
 def prepare(
     preset: str = "planck",
     *,

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from mdmc_sphere.arrays import Floats, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.limits import check_limit
+from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.spectra.matrices import checked_edges
 
 Weighting: TypeAlias = Literal["l(l+1)", "flat"]
 
 
+@plain_arguments()
 @dataclass(frozen=True, init=False)
 class Bands:
     """Adjacent bands of multipoles: band q holds ``edges[q] <= l < edges[q + 1]``.

@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.limits import check_limit
+from mdmc_sphere.quantities import plain_arguments
 
 _ASYMMETRY = 1e-5  # in units of a correlation coefficient; float32 sums stay below it
 _ROUNDING = 1e-14  # eigenvalues this far below the largest are lost to it
 
 
+@plain_arguments()
 @dataclass(frozen=True, eq=False, init=False)
 class SpectralMatrices:
     """Band averages of the auto- and cross-spectra of D channels in Q bands, for one field.

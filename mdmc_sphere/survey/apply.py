@@ -27,6 +27,7 @@ from mdmc_sphere.pipeline.maps import separate_sources
 from mdmc_sphere.pipeline.progress import Progress
 from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.transforms import Harmonics
+from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.result import Result
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.survey.job_names import Job, Row, Work
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
 ResultSource: TypeAlias = Result | str | os.PathLike[str]
 
 
+@plain_arguments("maps")
 def apply(
     result: ResultSource,
     maps: MapSet,
@@ -98,6 +100,7 @@ def apply(
     return applied
 
 
+@plain_arguments("sets")
 def apply_many(
     result: ResultSource,
     sets: MapSets,

@@ -17,9 +17,11 @@ from mdmc_sphere.geometry.harmonics import analyse, common_geometry
 from mdmc_sphere.geometry.masks import make_weights
 from mdmc_sphere.geometry.weighting import Weighting
 from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.io.maps.arrays import as_map
 from mdmc_sphere.io.maps.reading import read_mask
 from mdmc_sphere.io.outputs.applied import Applied, load_separated
 from mdmc_sphere.io.tables.writing import make_table
+from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.result import Result
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
@@ -39,6 +41,7 @@ _MEANING = (
 )
 
 
+@plain_arguments("mask")
 @budgeted
 def cross_spectra(
     first: Split | str | os.PathLike[str],
@@ -92,7 +95,7 @@ def cross_spectra(
     finest = common_geometry(geometries, ["the first", "the second"])
     weights = make_weights(
         [finest, *geometries],
-        mask=mask if mask is None or isinstance(mask, Map) else read_mask(mask),
+        mask=None if mask is None else _as_mask(mask),
         observed=[split.trusted for split in splits],
         width_deg=apodize_deg,
         nthreads=nthreads,
@@ -105,6 +108,10 @@ def cross_spectra(
         for row in _rows(name, field, spectra, splits)
     ]
     return make_table(rows, meta={"weighting": splits[0].bands.weighting, "meaning": meaning})
+
+
+def _as_mask(mask: Map | str | os.PathLike[str]) -> Map:
+    return read_mask(mask) if isinstance(mask, str | os.PathLike) else as_map(mask, "`mask`")
 
 
 class _Meter:

@@ -27,6 +27,7 @@ from mdmc_sphere.io.tables.writing import FORMATS, check_format, make_table, wri
 from mdmc_sphere.limits import check_limit
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.pipeline.progress import Progress
+from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.result import Result
 from mdmc_sphere.simulation.presets import PRESETS
 from mdmc_sphere.simulation.studies.experiments import FittedExperiment
@@ -45,6 +46,7 @@ _BYTES_IN_FLIGHT = 5e8  # each task carries the study, templates and all
 _MEMORY_PER_STUDY_BYTE = 10
 
 
+@plain_arguments("templates")
 def montecarlo(
     source: Result | Fit | str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,

@@ -26,8 +26,10 @@ from mdmc_sphere.io.maps.reading import (
     header_statements,
     inspect_map,
     read_map,
+    read_mask,
 )
 from mdmc_sphere.io.outputs.cache import digest
+from mdmc_sphere.pipeline.data_checks import screened
 from mdmc_sphere.pipeline.sources import (
     STOKES,
     Source,
@@ -78,7 +80,7 @@ def _path_or_map(given: object) -> MapSource:
 def conformed_sources(
     result: Result, maps: list[MapSource], given: Mapping[str, Any], *, as_fitted: bool
 ) -> list[Source]:
-    """A source for each of the result's channels, in its unit. Only headers are read."""
+    """A source for each of the result's channels, in its unit. No map is read yet."""
     problems: list[str] = []
     sources: list[Source] = []
     assumed: dict[str, list[str]] = {}
@@ -101,7 +103,12 @@ def conformed_sources(
                 f"The maps of {', '.join(names)} do not give their {key}, so it is taken to be "
                 "that of the fitted maps. If it is not, state it.",
             )
-    return sources
+    mask, declared = result.weights, {}
+    if (stored := result.provenance.get("premultiplied")) is not None:
+        declared = dict.fromkeys(stored["channels"] if as_fitted else (), True)
+        if as_fitted or Path(stored["mask"]).is_file():
+            mask = read_mask(stored["mask"], **stored["options"])
+    return screened(sources, mask, declared)
 
 
 def _from_memory(sky: Map, channel: Channel, result: Result) -> tuple[Source, str | None, list]:

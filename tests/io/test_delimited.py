@@ -125,3 +125,8 @@ def test_names_and_units(tmp_path, top):
     (tmp_path / "a.txt").write_text(f"{top}\n400 0.5\n410 1.0\n")
     table = read_table(tmp_path / "a.txt", prefix="bandpass")
     assert (table.names, table.units[0]) == (["nu", "T(nu)"], "MHz")
+
+
+def test_a_unit_given_twice_is_read_once():
+    table = parse_columns("nu [GHz],tau\n-,-\n90,0.5\n100,1\n", source="band")
+    assert table.names[0] == "nu [GHz]"

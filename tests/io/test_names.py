@@ -9,6 +9,7 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.io.atomic import atomic_path
 from mdmc_sphere.io.fits.cards import card_values, make_header, quietly
 from mdmc_sphere.io.names import cell_text, from_header_text, safe_name
+from mdmc_sphere.io.tables.writing import make_table, write_table
 
 AWKWARD = st.text() | st.text("a %41'&/\n\u00e9", max_size=200)
 NUMBERS = st.booleans() | st.integers(-(2**63), 2**63) | st.floats(-1e300, 1e300)
@@ -92,3 +93,15 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         write("half", fails=True)
     assert path.read_text() == "old"
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_long_names_of_columns_survive_a_fits_table(tmp_path):
+    names = ["poussi\u00e8re " * 9 + k + "froide " * 9 + "_power" for k in "12"]
+    write_table(tmp_path / "jobs.fits", make_table([dict(zip(names, (1, 2), strict=True))]))
+    with fits.open(tmp_path / "jobs.fits") as units:
+        assert list(units[1].data[0]) == [1, 2]
+        assert all(name.endswith("_power") for name in units[1].columns.names)
+        notes = "".join(
+            card.image[8:] for card in units[1].header.cards if card.keyword == "COMMENT"
+        )
+    assert all(name in from_header_text(notes) for name in names)

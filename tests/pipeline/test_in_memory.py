@@ -113,6 +113,9 @@ def test_arguments_are_converted_to_the_unit_in_their_name(toy):
     assert mdmc.Channel("a", unit=u.MJy / u.sr).unit == "MJy/sr"
     assert mdmc.Bandpass(Column([400, 416], unit="MHz"), [1, 1]).centre_ghz == pytest.approx(0.408)
     assert mdmc.Patch((4, 4), [1, 2] * u.deg).pixel_rad == pytest.approx(np.radians([1, 2]))
+    law = mdmc.emission_law("dust", [CHANNEL], temperature_k=2e4 * u.mK, reference_ghz=0.3 * u.THz)
+    expected = mdmc.emission_law("dust", [CHANNEL], temperature_k=20, reference_ghz=300)
+    np.testing.assert_allclose(law.mixing(), expected.mixing())
     tapered = power(SKY[0], mask=~HOLE, apodize_deg=0.3 * u.rad)
     np.testing.assert_allclose(tapered, power(SKY[0], mask=~HOLE, apodize_deg=np.degrees(0.3)))
     config = toy.config(maps={"fwhm_arcmin": 2 * u.deg})
@@ -129,6 +132,10 @@ def test_arguments_are_converted_to_the_unit_in_their_name(toy):
         lambda: mdmc.Beam(MaskedColumn([1, 1, 0.5], mask=[0, 1, 0])),
         lambda: mdmc.Bandpass([90, 110], np.ma.array([1, 1], mask=[0, 1])),
         lambda: mdmc.Channel("a", lmax=100 / u.deg),
+        lambda: mdmc.Channel("a", frequency_ghz="143 GHz"),
+        lambda: mdmc.Component("cmb", spectrum=[1, 2] * u.K**2),
+        lambda: mdmc.SpectralMatrices([[[1]]] * u.K**2, [9]),
+        lambda: mdmc.Template(SKY[0] * u.K),
         lambda: mdmc.Map(SKY * u.K, mdmc.Sphere(8), "MJy/sr"),
     ],
 )

@@ -14,6 +14,7 @@ from mdmc_sphere.instrument.units import parse_unit, tidy_unit
 from mdmc_sphere.io.fits.hdus import plain_name
 from mdmc_sphere.io.opening import PathLike
 from mdmc_sphere.io.tables.reading import Table, on_every_multipole, read_table
+from mdmc_sphere.quantities import plain_arguments
 
 _POWER = r"[CDN]_?(?:L|ELL)"
 _FIELDS = {"T": "TT?|TEMPERATURE", "E": "EE?|GRADIENT", "B": "BB?|CURL"}
@@ -25,6 +26,7 @@ _SQUARED_UNIT = re.compile(
 _CMB_PEAK_UK2 = 5700.0  # D_l at l = 220
 
 
+@plain_arguments()
 def read_spectrum(
     path: PathLike,
     *,

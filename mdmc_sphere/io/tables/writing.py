@@ -13,13 +13,14 @@ import numpy as np
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.io.atomic import atomic_path
-from mdmc_sphere.io.names import cell_text, header_text
+from mdmc_sphere.io.names import cell_text, header_text, safe_name
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 TABLE_VERSION = 1
 FORMATS = ("ecsv", "fits")
+_LONGEST_COLUMN_NAME = 68  # what one FITS card holds
 
 
 def make_table(
@@ -49,16 +50,21 @@ def write_table(path: Path, table: Table) -> None:
     def safe(text: str) -> str:
         return header_text(cell_text(text)) if format == "fits" else cell_text(text)
 
-    stored = Table()
+    stored, notes = Table(), []
     for name, column in table.columns.items():
         is_text = column.dtype.kind == "U"
-        stored[safe(name)] = np.array([*map(safe, column)], str) if is_text else column
+        label = safe(name)
+        if format == "fits" and len(label) > _LONGEST_COLUMN_NAME:
+            whole, label = label, f"{label[:34]}-{safe_name(name + ' ')[-8:]}-{label[-24:]}"
+            notes.append(f"{label} is the column {whole}")
+        stored[label] = np.array([*map(safe, column)], str) if is_text else column
     if format == "ecsv":
         stored.meta = dict(table.meta)
     else:
         meta = dict(table.meta)
         stored.meta["MDMCFMT"] = meta.pop("format_version")
         stored.meta["comments"] = [header_text(f"{key}: {value}") for key, value in meta.items()]
+        stored.meta["comments"] += notes
     with atomic_path(path) as temporary:
         if format == "fits":
             # Components name some columns, and FITS only recommends plain names.

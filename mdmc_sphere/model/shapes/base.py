@@ -7,8 +7,10 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.quantities import plain_arguments
 
 
+@plain_arguments()
 @dataclass(frozen=True)
 class Parameter:
     """Where a shape's parameter starts, and the limits within which it has a meaning."""

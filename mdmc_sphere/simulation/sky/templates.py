@@ -16,6 +16,7 @@ from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.instrument.response import conversion_factor
+from mdmc_sphere.quantities import plain_arguments, unseen_as_nan
 from mdmc_sphere.simulation.sky.fields import Canvas
 from mdmc_sphere.threads import slices
 
@@ -23,6 +24,7 @@ _DEGREE = 8
 _PIXELS_AT_ONCE = 2**16
 
 
+@plain_arguments("map")
 @dataclass(frozen=True, eq=False)
 class Template:
     """A map of one component, to be put into a simulation.
@@ -55,6 +57,11 @@ class Template:
     frequency_ghz: float | None = None
     indices: Mapping[str, float | Floats] = field(default_factory=dict)
     mixing: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.map, Map):
+            raise InputError("A template is a Map. Give Map(values, Sphere(nside), unit).")
+        object.__setattr__(self, "map", replace(self.map, values=unseen_as_nan(self.map.values)))
 
 
 @dataclass(frozen=True, eq=False)
