@@ -77,18 +77,32 @@ def run(
 
 
 def simulate(
-    preset: Annotated[str, typer.Argument(help="planck (the sphere) or paper (a flat patch).")],
+    preset: Annotated[
+        str, typer.Argument(help="planck, ground, litebird or paper (a flat patch).")
+    ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")],
-    nside: Annotated[int | None, typer.Option(metavar="N", help="Default: 128.")] = None,
+    nside: Annotated[
+        int | None, typer.Option(metavar="N", help="Default: 128; litebird 64.")
+    ] = None,
     car_arcmin: Annotated[
         float | None, typer.Option(metavar="X", help="Observe on equatorial CAR pixels this wide.")
     ] = None,
     declination: Annotated[
         tuple[float, float], typer.Option(metavar="FROM TO", help="The CAR strip, in degrees.")
     ] = (-90, 90),
-    fields: Annotated[str, typer.Option(metavar="T|EB|TEB", help="I; Q and U; or all.")] = "T",
+    fields: Annotated[
+        str | None,
+        typer.Option(metavar="T|EB|TEB", help="I; Q and U; or all. Default: the preset's."),
+    ] = None,
     seed: Seed = 0,
-    knee: Annotated[float, typer.Option(metavar="L", help="Multipole of the 1/f knee.")] = 0,
+    r: Annotated[float, typer.Option("--r", metavar="X", help="The tensor-to-scalar ratio.")] = 0,
+    splits: Annotated[int | None, typer.Option(metavar="N", help="Maps of each channel.")] = None,
+    noise_correlation: Annotated[
+        float, typer.Option(metavar="X", help="Between neighbouring channels.")
+    ] = 0,
+    knee: Annotated[
+        float | None, typer.Option(metavar="L", help="Multipole of the 1/f knee.")
+    ] = None,
     gain_rms: Annotated[float, typer.Option(metavar="X", help="Scatter of the gains.")] = 0,
     setup: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Your own channels or templates, in TOML.")
@@ -104,7 +118,10 @@ def simulate(
         from mdmc_sphere.pipeline.simulated.setup import read_setup, setup_files
         from mdmc_sphere.simulation.simulate import simulate
 
-        options: dict[str, Any] = read_setup(setup, knee=knee) if setup else {"knee": knee}
+        given = {"nside": nside, "fields": fields, "knee": knee, "splits": splits, "r": r}
+        given |= {"noise_correlation": noise_correlation, "gain_rms": gain_rms}
+        options: dict[str, Any] = {key: each for key, each in given.items() if each is not None}
+        options |= read_setup(setup, knee=knee) if setup else {}
         if car_arcmin is not None:
             options["geometry"] = Car.covering(car_arcmin, lat_deg=declination)
         elif declination != (-90, 90):
@@ -113,9 +130,7 @@ def simulate(
         staging = staged_simulation(out, overwrite=overwrite, inputs=inputs)
         with staging as folder, terminal.progress() as progress:
             progress("sky", 0, 1)
-            simulation = simulate(
-                preset, nside=nside, fields=fields, gain_rms=gain_rms, rng=seed, **options
-            )
+            simulation = simulate(preset, rng=seed, **options)
             progress("sky", 1, 1)
             write_files(folder, simulation, progress)
         typer.echo(f"Wrote {out}. Separate it with: mdmc run {shlex.quote(str(out / CONFIG_NAME))}")

@@ -48,7 +48,7 @@ def describe(error: Raw, raw: Raw, schema: type[Table]) -> str:
     return f"{place}`{key}` {cause}; it is {_brief(error['input'])}."
 
 
-def conflicts(raw: Raw) -> Iterator[str]:
+def conflicts(raw: Raw, *, needs_maps: bool = True) -> Iterator[str]:
     """The mistakes that lie between keys. Values of the wrong type are passed over."""
     channels, components = _entries(raw, "channel"), _entries(raw, "component")
     channel_names, component_names = _names(channels), _names(components)
@@ -58,6 +58,8 @@ def conflicts(raw: Raw) -> Iterator[str]:
         yield from (f"{place}: {text}" for text in _orphan_options(table))
     for place, table in channels:
         yield from (f"{place}: {text}" for text in _channel_conflicts(table))
+        if needs_maps and not table.keys() & {"map", "splits"}:
+            yield f"{place}: `map` is missing. Add it, or `splits`."
     for place, table in components:
         yield from _unknown(place, table, "reference", channel_names)
         yield from _unknown(place, table, "deproject", component_names)
@@ -78,8 +80,6 @@ def _channel_conflicts(table: Raw) -> Iterator[str]:
     misspelt = difflib.get_close_matches("fwhm_arcmin", [str(key) for key in table], 1, 0.5)
     if "beam" not in table and not set(misspelt) - {"pixel_arcmin"}:
         yield "no beam is given. Set `fwhm_arcmin` (0 for no beam) or `beam`."
-    if not table.keys() & {"map", "splits"}:
-        yield "`map` is missing. Add it, or `splits`."
     for pair in [("map", "splits"), *combinations(("noise", "half_difference", "splits"), 2)]:
         if set(pair) <= table.keys():
             yield f"both `{pair[0]}` and `{pair[1]}` are given. Keep one."

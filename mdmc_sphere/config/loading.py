@@ -84,7 +84,7 @@ def validate(
     If beams are all that is lacking, and `later` is given, those problems are added to it instead.
     """
     _check_size(raw, source)
-    problems = list(conflicts(raw))
+    problems = list(conflicts(raw, needs_maps=schema is Config))
     try:
         checked = schema.model_validate(raw, context={"folder": folder})
     except ValidationError as error:

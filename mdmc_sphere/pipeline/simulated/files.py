@@ -21,6 +21,7 @@ from mdmc_sphere.pipeline.progress import Progress, Stages
 from mdmc_sphere.simulation.scenario import Simulation
 
 CONFIG_NAME = "config.toml"
+_HITS_NAME = "hits.fits"
 
 
 def write_simulation(
@@ -32,8 +33,9 @@ def write_simulation(
 ) -> Path:
     """Write a simulation to the folder `out`, and return the path of its configuration.
 
-    The folder gets `config.toml`, `maps/CHANNEL.fits`, a `mask.fits` if there is a mask, and
-    `truth/`, where `maps/COMPONENT.fits` are what a perfect run of the configuration would give.
+    The folder gets `config.toml`, `maps/CHANNEL.fits` (or `maps/CHANNEL_split1.fits` and so on),
+    `mask.fits` and `hits.fits` if there are such, and `truth/`, where
+    `maps/COMPONENT.fits` are what a perfect run of the configuration would give.
 
     Parameters
     ----------
@@ -70,8 +72,9 @@ def write_files(folder: Path, simulation: Simulation, progress: Progress | None)
     stages, truth = Stages(progress), simulation.truth
     steps = stages.each("channels", simulation.channels, len(simulation.channels))
     channels = [_write_channel(folder, simulation, channel) for channel in steps]
-    if simulation.mask is not None:
-        write_map(folder / "mask.fits", simulation.mask, header={})
+    for name, sky in {"mask.fits": simulation.mask, _HITS_NAME: simulation.hits}.items():
+        if sky is not None:
+            write_map(folder / name, sky, header={})
     write_truth(folder / "truth", truth)
     for name in stages.each("truth", truth.modes, len(truth.modes)):
         _write_true_map(folder / "truth" / "maps", simulation, name)
@@ -80,8 +83,14 @@ def write_files(folder: Path, simulation: Simulation, progress: Progress | None)
 
 def _write_channel(folder: Path, simulation: Simulation, channel: Channel) -> dict[str, Any]:
     """Write one channel's files, and return its table in the configuration."""
-    stem = safe_name(channel.name)
-    table: dict[str, Any] = {"name": channel.name, "map": f"maps/{stem}.fits"}
+    stem, splits = safe_name(channel.name), simulation.splits(channel.name)
+    table: dict[str, Any] = {"name": channel.name}
+    if len(splits) == 1:
+        files = [table.setdefault("map", f"maps/{stem}.fits")]
+    else:
+        files = table["splits"] = [f"maps/{stem}_split{k + 1}.fits" for k in range(len(splits))]
+    if simulation.hits is not None:
+        table["hits"] = _HITS_NAME
     header: dict[str, Any] = {"PRESET": (simulation.preset, "simulated by mdmc_sphere")}
     if channel.unit is not None:
         table["unit"] = channel.unit
@@ -104,7 +113,8 @@ def _write_channel(folder: Path, simulation: Simulation, channel: Channel) -> di
         table["lmin"] = channel.lmin
     if channel.lmax is not None:
         table["lmax"] = channel.lmax
-    write_map(folder / table["map"], simulation.maps[channel.name], header=header)
+    for file, sky in zip(files, splits, strict=True):
+        write_map(folder / file, sky, header=header)
     return table
 
 
@@ -132,7 +142,6 @@ def _configuration(simulation: Simulation, channels: list[dict[str, Any]]) -> st
     document["bands"] = settings["bands"]
     if simulation.mask is not None:
         document["mask"] = {"map": "mask.fits"}
-    document.update(
-        channel=channels, **{key: settings[key] for key in ("component", "fit", "maps")}
-    )
+    document["channel"] = channels
+    document.update({key: table for key, table in settings.items() if table and key != "bands"})
     return tomlkit.dumps(document)

@@ -17,11 +17,11 @@ from mdmc_sphere.pipeline.sources import STOKES
 from mdmc_sphere.simulation.sky.templates import Template
 
 
-def read_setup(path: Path, *, knee: float = 0.0) -> dict[str, Any]:
+def read_setup(path: Path, *, knee: float | None = None) -> dict[str, Any]:
     """The keyword arguments of `simulate`. `knee` is for the channels that give none."""
     setup = _checked(path)
     problems: list[str] = []
-    options: dict[str, Any] = {"knee": knee, "templates": {}}
+    options: dict[str, Any] = {"templates": {}} | ({} if knee is None else {"knee": knee})
     if tables := setup.channel:
         options |= {
             "channels": [replace(read_channel(each, problems), unit=each.unit) for each in tables],
@@ -32,7 +32,7 @@ def read_setup(path: Path, *, knee: float = 0.0) -> dict[str, Any]:
                 else each.polarisation_depth
                 for each in tables
             ],
-            "knee": [knee if each.knee is None else each.knee for each in tables],
+            "knee": [(knee or 0.0) if each.knee is None else each.knee for each in tables],
             "gains": [each.gain for each in tables],
         }
     for table in setup.template:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.simulation.observing import Instrument
-from mdmc_sphere.simulation.presets.base import Outline, WholeSky
+from mdmc_sphere.simulation.presets.b_modes import BModeSurvey
 from mdmc_sphere.simulation.sky.fields import Canvas
 
 # The baseline of arXiv:1808.07445, with its pessimistic 1/f noise: GHz, FWHM in arcminutes, noise
@@ -30,13 +30,14 @@ _GHZ, _FWHM, _DEPTH, _KNEE, _SLOPE = np.transpose(
 # declination, the half-widths along them, all in degrees, and the depth at the centre.
 _FIELDS = ((22, -36, 75, 36, 1.0), (180, 0, 45, 25, 0.45))
 _LEAST_HITS = 0.02
-_LMIN, _LMAX, _WIDTH = 30, 250, 20
 
 
-class Ground(WholeSky):
+class Ground(BModeSurvey):
     """Six channels with uneven depth and 1/f noise, in four splits."""
 
-    name, fields = "ground", "EB"
+    name = "ground"
+    moments = ("dust",)
+    bands: ClassVar = {"lmin": 30, "lmax": 250, "width": 20}
     lowest_nside = 32
     instrument = Instrument(
         channels=tuple(
@@ -64,15 +65,3 @@ class Ground(WholeSky):
 
     def mask(self, canvas: Canvas, foregrounds: list[Map]) -> Map:
         return Map((self.hits(canvas).values > 0).astype(np.float32), canvas.geometry)
-
-    def settings(self, sky: Outline) -> dict[str, Any]:
-        lmax = min(sky.canvas.fade_from or sky.canvas.lmax, _LMAX)
-        return {
-            "bands": {"lmin": _LMIN, "lmax": lmax, "width": _WIDTH},
-            "component": [
-                {"name": "cmb", "sed": "cmb", "allow_negative": True},
-                {"name": "foregrounds", "dim": 2},
-            ],
-            "fit": sky.fit_table(),
-            "maps": {"filter": "unbiased", "fwhm_arcmin": self.output_fwhm(sky)},
-        }

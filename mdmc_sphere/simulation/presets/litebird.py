@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.simulation.observing import Instrument
-from mdmc_sphere.simulation.presets.base import Outline, WholeSky
+from mdmc_sphere.simulation.presets.b_modes import BModeSurvey
 from mdmc_sphere.simulation.sky.fields import Canvas
 
 # LiteBIRD Collaboration, PTEP 2023 (arXiv:2202.02773), with the telescopes of each frequency
@@ -28,13 +28,14 @@ _GHZ, _FWHM, _DEPTH = np.transpose(
 _PRECESSION, _OPENING = math.radians(45), math.radians(50)
 _KNEE = 5.0  # none is published: a half-wave plate is to leave little
 _PHASES, _ZONES = 1024, 45
-_LMAX = 200
 
 
-class LiteBird(WholeSky):
+class LiteBird(BModeSurvey):
     """Fifteen channels, deepest around the poles of the ecliptic, in two splits."""
 
-    name, fields = "litebird", "EB"
+    name = "litebird"
+    moments = ("dust", "synchrotron")
+    bands: ClassVar = {"lmax": 200}
     default_nside, lowest_nside = 64, 16
     instrument = Instrument(
         channels=tuple(
@@ -61,15 +62,3 @@ class LiteBird(WholeSky):
         latitude = np.abs(self.coordinates(canvas, "barycentricmeanecliptic")[1])
         hits = np.interp(latitude, np.degrees(edges[1:] + edges[:-1]) / 2, density)
         return Map((hits / hits.max()).astype(np.float32), canvas.geometry)
-
-    def settings(self, sky: Outline) -> dict[str, Any]:
-        lmax = min(sky.canvas.fade_from or sky.canvas.lmax, _LMAX)
-        return {
-            "bands": {"lmax": lmax},
-            "component": [
-                {"name": "cmb", "sed": "cmb", "allow_negative": True},
-                {"name": "foregrounds", "dim": "auto"},
-            ],
-            "fit": sky.fit_table(),
-            "maps": {"filter": "unbiased", "fwhm_arcmin": self.output_fwhm(sky)},
-        }

@@ -1,0 +1,50 @@
+"""What the surveys that are made to measure r have in common."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from mdmc_sphere.simulation.presets.base import Outline, WholeSky
+
+
+class BModeSurvey(WholeSky):
+    """A survey of Q and U, whose configuration goes from its splits to r.
+
+    Attributes
+    ----------
+    bands
+        The keys of [bands], as far as the pixels allow.
+    moments
+        The foregrounds whose varying index would bias r at this depth.
+    """
+
+    fields = "EB"
+    bands: ClassVar[dict[str, int]]
+    moments: tuple[str, ...]
+
+    def settings(self, sky: Outline) -> dict[str, Any]:
+        canvas = sky.canvas
+        lmax = min(canvas.fade_from or canvas.lmax, self.bands["lmax"])
+        return {
+            "bands": self.bands | {"lmax": lmax},
+            "component": self._components(sky),
+            "fit": sky.fit_table(),
+            "maps": {"filter": "unbiased", "fwhm_arcmin": self.output_fwhm(sky)},
+        }
+
+    def _components(self, sky: Outline) -> list[dict[str, Any]]:
+        fields, components = sky.canvas.fields, list[dict[str, Any]]()
+        if "cmb" in sky.mixing:
+            shape = {"spectrum": "camb", "fit": ["r"]} if "B" in fields else {}
+            components.append({"name": "cmb", "sed": "cmb", **shape})
+        blind = {"name": "foregrounds", "dim": "auto"}
+        if not sky.is_standard or fields == "T":
+            return components + [blind] * bool(sky.mixing.keys() - {"cmb"})
+        polarised: list[dict[str, Any]] = [
+            {"name": name, "sed": name, "fit": ["beta"], "moments": name in self.moments}
+            for name in ("dust", "synchrotron")
+        ]
+        polarised[1]["correlated_with"] = ["dust"]
+        if fields == "EB":
+            return components + polarised
+        return [*components, blind | {"fields": "T"}, *(c | {"fields": "EB"} for c in polarised)]
