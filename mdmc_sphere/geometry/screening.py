@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from mdmc_sphere.arrays import Floats, Ints
@@ -13,7 +15,8 @@ _LEVELS = (1e-4, 0.1, 0.3, 0.6, 0.9)  # of a mask, over its peak
 _FEWEST = 50  # pixels at a level, for a median to mean something
 
 
-def sample(size: int) -> Ints:
+@lru_cache(maxsize=4)
+def _sample(size: int) -> Ints:
     """The same scattered pixels each time, but never the last: each has one after it."""
     if size <= _SAMPLE:
         return np.arange(size - 1)
@@ -33,7 +36,7 @@ def fading(values: Floats, weights: Floats) -> tuple[bool, bool]:
     >>> fading(sky * (taper > 0), taper), fading(sky * taper, taper), fading(sky * taper**2, taper)
     ((False, False), (True, True), (True, False))
     """
-    pairs = sample(values.size) + np.arange(2)[:, None]
+    pairs = _sample(values.size) + np.arange(2)[:, None]
     sky, mask = values.reshape(-1)[pairs], weights.reshape(-1)[pairs]
     is_cut = bool((mask == 0).any() and not np.nan_to_num(sky[mask == 0]).any())
     used = ((mask > 0) & np.isfinite(sky) & (sky != 0)).all(axis=0)
@@ -57,7 +60,7 @@ def fading(values: Floats, weights: Floats) -> tuple[bool, bool]:
 def hot_pixel(sky: Map, mask: Map | None) -> tuple[tuple[int, ...], float] | None:
     """The place and value of a kept pixel that holds more power than all ordinary ones together."""
     for plane in sky.planes:
-        typical = plane.reshape(-1)[sample(plane.size)]
+        typical = plane.reshape(-1)[_sample(plane.size)]
         ordinary = typical[np.isfinite(typical) & (typical != 0)].astype(float)
         if ordinary.size < 2 * _FEWEST:
             continue

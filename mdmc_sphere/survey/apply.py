@@ -177,7 +177,9 @@ def _apply(
     source: str | None = None,
 ) -> Applied:
     filters = _chosen_filters(origin, request.components)
-    harmonics = Harmonics(origin.pixel_window, replace(origin.transform, nthreads=nthreads))
+    harmonics = Harmonics(
+        origin.pixel_window, replace(origin.transform, nthreads=nthreads), purify=origin.purify
+    )
     inputs = [*kept, *(Path(each) for each in maps if not isinstance(each, Map))]
     rule: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs, "source": source}
     staging = staged_folder(out, "apply", expected=[SUMMARY], **rule) if out else nullcontext()
