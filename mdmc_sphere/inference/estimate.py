@@ -15,6 +15,7 @@ from mdmc_sphere.fitting.solvers.scoring import Descent
 from mdmc_sphere.fitting.solvers.search import search
 from mdmc_sphere.fitting.solvers.starts import complete, guess_noise
 from mdmc_sphere.fitting.solvers.warm_start import resume
+from mdmc_sphere.inference.likelihoods.objective import Objective
 from mdmc_sphere.inference.parameters import summarise
 from mdmc_sphere.inference.settling import spare_laws, spare_notices, with_held_laws
 from mdmc_sphere.model.counting import check_count
@@ -113,6 +114,8 @@ def fit_quietly(
                 f"{band_names(spectra, np.flatnonzero(np.isinf(descent.state.bands)))}. Check that "
                 "known noise and spectra are in the units of the data, and that no noise is 0."
             )
+        if spectra.covariance is not None:
+            descent = Objective(spectra, problem).descend(descent.state.point)
         found = summarise(spectra, problem, descent, solver=solver, first_stage=bands, start=start)
         return replace(found, held_mixing=held, warnings=spare_notices(held) + found.warnings)
 
@@ -151,6 +154,8 @@ def _first_stage(spectra: SpectralMatrices, limits: tuple[float, float] | None) 
         lmin, lmax = map(float, limits)
     except (TypeError, ValueError):
         raise InputError(f"mixing_range must be (lmin, lmax), not {limits!r}.") from None
+    if spectra.covariance is not None:
+        raise InputError("mixing_range cannot part bands that a covariance joins. Remove it.")
     if spectra.ell is None:
         raise InputError("mixing_range needs to know the bands. Give SpectralMatrices `edges`.")
     bands = (lmin <= spectra.ell) & (spectra.ell <= lmax)

@@ -17,6 +17,8 @@ from mdmc_sphere.fitting.solvers.warm_start import pivot_channels
 from mdmc_sphere.inference.diagnostics import diagnose
 from mdmc_sphere.inference.errors import Errors, estimate_errors
 from mdmc_sphere.inference.goodness import assess
+from mdmc_sphere.inference.likelihoods.objective import Objective
+from mdmc_sphere.inference.likelihoods.released import released_errors, with_released_goodness
 from mdmc_sphere.model.gauge import Gauge, fix_gauge, reported_jacobian
 from mdmc_sphere.model.layout import Block, Layout
 from mdmc_sphere.model.moments import MomentLaw
@@ -72,6 +74,9 @@ def _in_gauge(
     frozen = np.flatnonzero(reported) < layout.n_mixing
     staged = None if first_stage is None else (first_stage, frozen)
     errors = estimate_errors(frame, spectra, jacobian, staged)
+    objective = Objective(spectra, problem)
+    if objective.released is not None:
+        errors = released_errors(objective, state.point, jacobian, errors)
     covariance = errors.shared * np.outer(*[~errors.shared_unknown] * 2)
     np.fill_diagonal(covariance, np.where(errors.shared_unknown, np.inf, np.diagonal(covariance)))
     whole = np.zeros((layout.n_shared, layout.n_shared))
@@ -99,6 +104,8 @@ def _in_gauge(
         **_noise(problem, state, errors, shared_error, whole),
         **vars(assess(frame, errors)),
     )
+    if objective.released is not None:
+        fit = with_released_goodness(fit, objective, state.point)
     return replace(fit, warnings=descent.warnings + diagnose(fit, frame, errors))
 
 

@@ -1,0 +1,1 @@
+"""Likelihoods beyond the best fit: released covariances, posteriors and profiles."""

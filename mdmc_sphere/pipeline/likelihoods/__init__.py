@@ -1,0 +1,1 @@
+"""From a result to cosmology: posteriors, and spectra for other codes' likelihoods."""
