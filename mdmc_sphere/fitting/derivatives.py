@@ -87,7 +87,7 @@ def frame_at(problem: Problem, state: State) -> Frame:
     residual = vectors.mT @ state.misfit @ vectors
     linear = 2 * weights[:, None] * factors * residual[:, u, v]
     if layout.noise.modes is not None:
-        pull = layout.noise.modes[:, None, None] * noise_whiten.mT @ noise_misfit @ noise_whiten
+        pull = layout.noise.modes[:, :, None] * noise_whiten.mT @ noise_misfit @ noise_whiten
         terms = layout.noise_terms
         linear[:, terms] += 2 * factors[:, terms] * pull[:, *layout.noise.entries]
     jacobian = layout.jacobian(state.point.shared)
@@ -184,7 +184,7 @@ def information(
         own, (d, e) = layout.noise_terms, layout.noise.entries
         at_d, at_e = precision[:, d], precision[:, e]
         both = at_d[:, :, d] * at_e[:, :, e] + at_d[:, :, e] * at_e[:, :, d]
-        both *= (np.asarray(layout.noise.modes) / problem.weights)[:, None, None]
+        both *= (np.asarray(layout.noise.modes)[:, d] / problem.weights[:, None])[:, :, None]
         linear[:, own, own] += both * weighted[:, own, None] * factors[:, None, own]
     if not shared:
         return Arrow(linear[:, :n_local, :n_local], linear[:, :n_local, :0], np.zeros((0, 0)))

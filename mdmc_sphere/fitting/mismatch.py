@@ -161,9 +161,9 @@ def evaluate(problem: Problem, point: Point) -> State:
     if problem.offset is not None:
         model = model * (active[:, :, None] & active[:, None, :]) + problem.offset
     whiten, misfit, divergence = _compare(model, problem.root)
-    bands = problem.weights * divergence
+    bands = problem.weights * divergence.sum(axis=1)
     if layout.noise.modes is not None:
-        bands += layout.noise.modes * compare_noise(problem, noise)[2]
+        bands += compare_noise(problem, noise)[2]
     if problem.offset is not None:
         whiten = whiten * active[:, None, :]
     prior = layout.priors.chi_squared(point.shared)
@@ -171,24 +171,30 @@ def evaluate(problem: Problem, point: Point) -> State:
 
 
 def compare_noise(problem: Problem, noise: Floats) -> tuple[Floats, Floats, Floats]:
-    """The `whiten`, `misfit` and divergence of the model's noise against the measured noise."""
-    pairs = problem.active[:, :, None] & problem.active[:, None, :]
+    """The `whiten`, `misfit` and mismatch, (Q,), of the model's noise against the measured."""
     terms, identity = problem.layout.noise, np.eye(problem.layout.n_channels)
+    used = terms.is_measured(problem.active)
+    pairs = used[:, :, None] & used[:, None, :]
     leakage = 0.0 if terms.leakage is None else terms.leakage
     root = np.linalg.cholesky(np.where(pairs, np.asarray(terms.measured) + leakage, identity))
     whiten, misfit, divergence = _compare(np.where(pairs, noise + leakage, identity), root)
-    return whiten * pairs, misfit, divergence
+    return (
+        whiten * pairs,
+        misfit,
+        (np.where(used, divergence, 0.0) * np.asarray(terms.modes)).sum(1),
+    )
 
 
 def _compare(model: Floats, data_root: Floats) -> tuple[Floats, Floats, Floats]:
+    """The divergence comes as (Q, D): what each channel adds to that of those before it."""
     root, failed = _cholesky(model)
     whiten = np.linalg.inv(root)
     data = whiten @ data_root
     # Summed as small non-negative terms, so that nothing cancels near a perfect match.
     ratio = np.diagonal(data, axis1=1, axis2=2) ** 2
     below = data * np.tri(data.shape[1], k=-1)
-    divergence = np.einsum("qij,qij->q", below, below) + (ratio - 1 - np.log(ratio)).sum(axis=1)
-    divergence[failed | np.isnan(divergence)] = np.inf
+    divergence = np.einsum("qij,qij->qi", below, below) + (ratio - 1 - np.log(ratio))
+    divergence[failed[:, None] | np.isnan(divergence)] = np.inf
     return whiten, np.eye(data.shape[1]) - data @ data.mT, divergence
 
 

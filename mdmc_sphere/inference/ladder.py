@@ -120,7 +120,7 @@ def _pull(fit: Fit, model: Model, name: str, measure: Fit) -> Floats | None:
     pulls = []
     for change, matrices, leakage, modes in parts:
         whiten = whitening(matrices if leakage is None else matrices + leakage)
-        pulls.append(np.sqrt(modes)[:, None, None] * whiten @ change @ whiten.mT)
+        pulls.append(whiten @ (np.sqrt(modes).reshape(len(modes), -1, 1) * change) @ whiten.mT)
     return np.ravel(pulls) / np.linalg.norm(np.ravel(pulls))
 
 

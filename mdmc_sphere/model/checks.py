@@ -77,7 +77,7 @@ def check_noise(name: str, noise: NoiseTerms, channels: Sequence[str]) -> None:
     if (given := noise.given) is None:
         return
     powers = autos(given)
-    good = np.isfinite(given).all(axis=2) & (powers >= 0 if noise.measured is None else powers > 0)
+    good = np.isfinite(given).all(axis=2) & (powers >= 0) & ~noise.is_measured(powers == 0)
     if not good.all():
         q, d = np.argwhere(~good)[0]
         raise InputError(

@@ -47,7 +47,7 @@ def check_model(
 def count_data(layout: Layout, active: Bools) -> Ints:
     """(Q,): the distinct numbers measured in each band."""
     present = active.sum(axis=1)
-    measured = 0 if layout.noise.measured is None else layout.noise.count(active)
+    measured = layout.noise.count(layout.noise.is_measured(active))
     return present * (present + 1) // 2 + measured
 
 

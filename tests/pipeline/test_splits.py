@@ -95,3 +95,32 @@ def test_keys_that_do_not_go_with_splits_are_refused(toy, tmp_path):
         mdmc.run(config)
     with pytest.raises(mdmc.InputError, match="needs `splits`"):
         mdmc.run(toy.config(fit={"noise": "splits"}))
+
+
+@pytest.mark.parametrize("solver", ["auto", "em+bfgs"])
+def test_channels_may_have_other_numbers_of_splits_or_none(toy, solver):
+    """The mismatch is the sum over the sky and over each set of differences, and is least."""
+    splits = toy_splits(toy, [4, 4, 2, 1])
+    splits[2:] = [toy_splits(toy, [4, 4, 2, 1], seed=d)[d] for d in (2, 3)]
+    channels = [
+        mdmc.Channel(n, beam=mdmc.Beam.gaussian(w))
+        for n, w in zip(toy.names, toy.fwhm_arcmin, strict=True)
+    ]
+    data = [*map(mdmc.Splits, splits[:3]), splits[3][0]]
+    spectra = mdmc.spectral_matrices(data, channels, toy.edges, pixel_window=False)
+    model = mdmc.Model([mdmc.Component("cmb", mixing=np.ones(4))], "splits")
+    fit = mdmc.fit(spectra, model, solver=solver)
+
+    def mismatch(noise):
+        pairs = [(spectra, fit.matrices - fit.noise_matrices + noise)]
+        pairs += zip(spectra.differences, [noise[:, :2, :2], noise[:, 2:3, 2:3]], strict=True)
+        ratios = [(each.effective_modes, each.matrices @ np.linalg.inv(R)) for each, R in pairs]
+        return sum(
+            n @ (np.einsum("qii->q", x) - np.log(np.linalg.det(x)) - x.shape[1]) for n, x in ratios
+        )
+
+    assert fit.mismatch == pytest.approx(mismatch(fit.noise_matrices))
+    for gains in 1 + 0.01 * np.vstack([np.eye(4), -np.eye(4)]):
+        assert mismatch(fit.noise_matrices * np.outer(gains, gains)) > fit.mismatch
+    assert fit.dof == 6 * (10 + 4 - 1 - 5)
+    assert fit.p_value > 1e-3

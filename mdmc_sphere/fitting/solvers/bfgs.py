@@ -124,7 +124,7 @@ def gradient(problem: Problem, state: State) -> tuple[Floats, Floats, Floats]:
     by_powers, by_noise = state.mixing.T @ pulled, by_matrix
     if layout.noise.modes is not None:
         whiten, misfit, _ = compare_noise(problem, state.noise)
-        by_noise = by_noise + layout.noise.modes[:, None, None] * whiten.mT @ misfit @ whiten
+        by_noise = by_noise + layout.noise.modes[:, :, None] * whiten.mT @ misfit @ whiten
     by_mixing = 2 * (pulled @ state.powers).sum(axis=0)
     shared, (u, v) = state.point.shared, (each[layout.n_local :] for each in (layout.u, layout.v))
     columns = np.hstack([state.mixing, np.eye(layout.n_channels)])

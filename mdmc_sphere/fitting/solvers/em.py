@@ -102,7 +102,7 @@ def _update_powers(problem: Problem, shared: Floats, sources: Floats, noise: Flo
     present = weights[:, None] * problem.active
     shared[layout.levels] = layout.noise.levels(autos(noise), present, order=1)
     if layout.noise.modes is not None:
-        share = (layout.noise.modes / weights)[:, None, None]
+        share = (layout.noise.modes / weights[:, None])[:, :, None]
         noise = (noise + share * np.asarray(layout.noise.measured)) / (1 + share)
     return layout.point(np.clip(shared, layout.lower, layout.upper), sources, noise)
 

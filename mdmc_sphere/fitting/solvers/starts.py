@@ -183,8 +183,9 @@ def complete(problem: Problem, shared: Floats, mixing: Floats, noise: Floats) ->
     shared = np.clip(np.where(given, layout.priors.start, shared), layout.lower, layout.upper)
     matrices = as_matrices(noise)
     if layout.noise.measured is not None:
-        rms = np.sqrt(noise / autos(layout.noise.measured))
-        matrices = layout.noise.measured * rms[:, :, None] * rms[:, None, :]
+        own = autos(layout.noise.measured)
+        rms = np.sqrt(noise / np.where(own > 0, own, np.inf))
+        matrices += (layout.noise.measured - as_matrices(own)) * rms[:, :, None] * rms[:, None, :]
     return layout.point(shared, powers, matrices)
 
 

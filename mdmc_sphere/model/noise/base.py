@@ -17,8 +17,19 @@ class NoiseTerms:
     free: tuple[tuple[int, int], ...] = ()  # entries (d, e) with d <= e
     shapes: dict[str, Floats] = field(default_factory=dict)  # (Q, D), times a level a channel
     measured: Floats | None = None  # (Q, D, D) a Wishart estimate of N, which is matched too
-    modes: Floats | None = None  # (Q,) its degrees of freedom
+    # (Q,) or (Q, D): its degrees of freedom; alike for correlated channels, 0 for unmeasured ones
+    modes: Floats | None = None
     leakage: Floats | None = None  # (Q, D, D) taken out of it, but still adding variance
+
+    def __post_init__(self) -> None:
+        if self.measured is not None:
+            modes = np.reshape(np.asarray(self.modes), (len(self.measured), -1))
+            object.__setattr__(self, "modes", np.broadcast_to(modes, self.measured.shape[:2]))
+
+    def is_measured(self, active: Bools) -> Bools:
+        """(Q, D): the channels that are present, and in `measured`."""
+        return active & (False if self.modes is None else self.modes > 0)
+
     stiffer: "NoiseTerms | None" = None  # a special case, whose fit is a good start
 
     @property

@@ -18,7 +18,7 @@ class SplitNoise:
     """A free matrix in each band, for each set of channels whose splits were differenced alike.
 
     The measurement is not taken as exact: its chance errors would then enter the weights and what
-    is subtracted alike, and raise a faint spectrum.
+    is subtracted alike, and raise a faint spectrum. A channel without splits has free noise.
     """
 
     name: ClassVar[str] = "splits"
@@ -41,12 +41,10 @@ class SplitNoise:
             if self.is_correlated:
                 _check_correlations(each)
                 is_free[np.ix_(rows, rows)] = True
-        if np.ptp(modes, axis=1).any():
-            raise InputError("Give every channel the same number of `splits`.")
         return NoiseTerms(
             free=tuple(p for p in combinations_with_replacement(range(size), 2) if is_free[p]),
             measured=measured * is_free + as_matrices(1.0 * ~spectra.active),
-            modes=modes[:, 0],
+            modes=modes,
             leakage=leakage * is_free,
         )
 
