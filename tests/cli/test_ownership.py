@@ -117,7 +117,7 @@ def test_no_second_command_loses_a_file(do, out, first):
         do(second, out)
         after = outputs(out)
         lost = {path.name for path in before if before[path] != after.get(path)}
-        if first.endswith(("batch", "sets")) or first == second == "montecarlo":
+        if first.endswith(("batch", "sets")) or (first == second and "draws" in COMMANDS[first]):
             lost -= {"jobs.ecsv", "jobs.fits", "montecarlo.ecsv"}  # it is brought up to date
             assert any(path.stem in ("jobs", "montecarlo") for path in after)
         assert not lost, second
