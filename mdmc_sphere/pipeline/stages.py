@@ -41,8 +41,10 @@ from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import default_bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.measure import measure_spectra
+from mdmc_sphere.threads import budgeted
 
 
+@budgeted
 @plain_arguments("data", "mask", "hits")
 def spectral_matrices(
     data: Data,
@@ -183,6 +185,7 @@ def _is_one_array(hits: Any) -> bool:
     return not isinstance(hits, Sequence) or np.isscalar(hits[0])
 
 
+@budgeted
 @plain_arguments("data", "mask")
 def separate(
     filters: Filter | Mapping[str, Filter],

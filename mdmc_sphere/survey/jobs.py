@@ -111,6 +111,7 @@ class _Ledger:
         earlier = list(self._entries.values())
         named = name_jobs(jobs, works, earlier, self.out, overwrite=overwrite)
         self._output.check([LEDGER, *_TABLES, *(_log(entry) for entry, _ in named)])
+        self._output.keep_edits(_TABLES)
         self.asked = [entry for entry, _ in named]
         for (entry, refusal), work in zip(named, works, strict=True):
             if refusal:  # the row in the file stays that of the job that has this name

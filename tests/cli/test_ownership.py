@@ -3,6 +3,8 @@
 import itertools
 import os
 import shutil
+import uuid
+from dataclasses import fields, replace
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,6 +19,10 @@ import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
 from mdmc_sphere.io.outputs import folders
 from mdmc_sphere.io.outputs.folders import staged_folder
+from mdmc_sphere.io.text import write_text
+from mdmc_sphere.pipeline import reporting
+from mdmc_sphere.result import Separation
+from mdmc_sphere.simulation.studies.study import Study, fit_study
 
 # Each writes to OUT. Those that can resume have a twin from another source.
 COMMANDS = {
@@ -49,9 +55,20 @@ def outputs(folder):
     }
 
 
+def write_something_new(path, *_, **__):
+    """So that a file which is replaced always differs."""
+    write_text(path, uuid.uuid4().hex)
+
+
+def finished(folder):
+    if not (folder / "result.fits").exists():
+        raise mdmc.InputError("no run")
+    return True
+
+
 @pytest.fixture(scope="module")
 def do(toy, tmp_path_factory):
-    """Runs a command. The sky, the fit and the page are made once: only their writing matters."""
+    """Runs a command. The numbers are made once, since only their writing matters here."""
     home = tmp_path_factory.mktemp("owners")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(home)
@@ -65,19 +82,33 @@ def do(toy, tmp_path_factory):
         Path("second.txt").write_text("sky: copies/{channel}.fits")
         with pytest.warns(mdmc.DataWarning):
             result = mdmc.run(config, "result", report=False)
+        skies = [mdmc.read_map(path) for path in channels.split()]
         sky = mdmc.simulate(nside=8, channels=["100", "143"], templates={"cmb": None}, rng=0)
         sky.settings["component"] = config["component"]
+        maps = {field.name: getattr(result, field.name) for field in fields(Separation)}
+        zeros = mdmc.apply(result, [replace(each, values=0 * each.values) for each in skies])
+        draw = fit_study(result.fits, result.models).draw(0)
         page = SimpleNamespace(html="<title>mdmc_sphere</title>", omissions=[])
-        for target, value in {
+        stand_ins = {
+            "pipeline.run.plan_run": None,
             "pipeline.run.solve": result,
             "simulation.simulate.simulate": sky,
             "pipeline.simulated.demo.simulate": sky,
             "pipeline.reporting.describe_scores": "",
             "report.page.build_page": page,
-        }.items():
-            module, name = f"mdmc_sphere.{target}".rsplit(".", 1)
-            owner = pytest.importorskip(module)
-            patch.setattr(owner, name, lambda *_, value=value, **__: value)
+            "survey.apply.conformed_sources": [],
+            "survey.apply.output_geometry": None,
+            "survey.apply.separate_sources": Separation(**maps),
+            "survey.apply.load_result": result,
+            "survey.montecarlo.load_result": result,
+            "survey.cross_spectra.cross_spectra": mdmc.cross_spectra(result, zeros),
+        }
+        for target, value in stand_ins.items():
+            patch.setattr(f"mdmc_sphere.{target}", lambda *_, value=value, **__: value)
+        for module in ("results", "applied", "truth"):
+            patch.setattr(f"mdmc_sphere.io.outputs.{module}.write_tree", write_something_new)
+        patch.setattr(reporting, "load_result", lambda out: finished(out) and result)
+        patch.setattr(Study, "draw", lambda _, index, **__: replace(draw, index=index))
         patch.setattr("typer.testing._get_command", lambda _: PROGRAM)
 
         def run(name, out, *flags):
@@ -181,7 +212,7 @@ STEPS = st.tuples(st.sampled_from(["user", "one", "two"]), NAMES, st.booleans(),
 
 @given(st.lists(STEPS, max_size=6))
 def test_the_rule_holds_whenever_a_writer_is_killed(tmp_path_factory, steps):
-    folder, replace = tmp_path_factory.mktemp("steps"), os.replace
+    folder, move = tmp_path_factory.mktemp("steps"), os.replace
     unfinished = set()
     for number, (writer, names, overwrite, moves) in enumerate(steps):
         before, count = contents(folder), itertools.count()
@@ -194,7 +225,7 @@ def test_the_rule_holds_whenever_a_writer_is_killed(tmp_path_factory, steps):
         def mortal(source, target, count=count, moves=moves):
             if next(count) == moves:
                 raise KeyboardInterrupt
-            replace(source, target)
+            move(source, target)
 
         if writer == "user":
             names = {f"{name}.txt" if number else name for name in names}

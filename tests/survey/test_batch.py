@@ -221,6 +221,15 @@ def test_a_table_of_the_users_own_is_never_replaced(template):
         mdmc.batch(template, template.parent, values=template.parent / "jobs.ecsv")
 
 
+def test_a_table_that_was_edited_is_kept_aside(tmp_path):
+    mdmc.batch(tmp_path / "absent.toml", tmp_path)
+    (tmp_path / "jobs.ecsv").write_text("with my notes")
+    with pytest.warns(mdmc.DataWarning, match="has been edited"):
+        mdmc.batch(tmp_path / "absent.toml", tmp_path)
+    assert (tmp_path / "jobs-edited-1.ecsv").read_text() == "with my notes"
+    assert rows(tmp_path) == [("absent", "bad input")]
+
+
 def test_a_threaded_executor_keeps_each_warning_with_its_job(template):
     values = {"lmax": [40, 90, 50]}
     serial = batch(template, values)

@@ -8,6 +8,7 @@ goes whole, since part of one would mislead. No input is ever replaced.
 
 from __future__ import annotations
 
+import itertools
 import os
 import shutil
 import uuid
@@ -15,7 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.io.outputs.locks import LOCK, locked
 from mdmc_sphere.io.outputs.manifest import (
     JOB,
@@ -147,6 +148,16 @@ class Output:
         for name in self._own.files.keys() & set(self._own.files if names is None else names):
             del self._own.files[name]
             self._outdated.add(name)
+
+    def keep_edits(self, names: Iterable[str]) -> None:
+        """Rename those of these files that someone has changed, before they are written anew."""
+        for name in names:
+            path, before = self.folder / name, self._own.files.get(name, MOVING)
+            if before == MOVING or not path.exists() or verified(path, before):
+                continue
+            spare = (path.with_stem(f"{path.stem}-edited-{n}") for n in itertools.count(1))
+            kept = path.rename(next(each for each in spare if not os.path.lexists(each)))
+            warn("edited_output_kept", f"{path} has been edited. It is kept as {kept}.")
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse now, rather than after the work, if it may not write these files."""
