@@ -26,6 +26,7 @@ from mdmc_sphere.simulation.presets.base import Outline
 from mdmc_sphere.simulation.scenario import Scenario, Simulation
 from mdmc_sphere.simulation.sky.fields import Canvas
 from mdmc_sphere.simulation.sky.templates import Template, make_source, reference_channel
+from mdmc_sphere.threads import budgeted
 
 Templates = Mapping[str, Template | Map | None]
 
@@ -47,6 +48,7 @@ class _DefaultNumber(_Default, float): ...
 _FIELDS, _KNEE, _KNEE_SLOPE = _DefaultText("T"), _DefaultNumber(0), _DefaultNumber(1)
 
 
+@budgeted
 @plain_arguments("templates")
 def simulate(
     preset: str = "planck",

@@ -148,6 +148,7 @@ def _claimed(
         Path(out), "montecarlo", source=identity, aliases=older, overwrite=overwrite
     ) as own:
         own.check(_TABLES)
+        own.keep_edits(_TABLES)
         yield own
 
 

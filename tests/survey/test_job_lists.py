@@ -62,7 +62,7 @@ def test_a_list_of_sets_takes_these_forms_too(tmp_path, text):
 
 @pytest.mark.parametrize("format", ["ecsv", "fits"])
 @pytest.mark.parametrize(
-    "labels", [["1.1", "1.10"], ["007", "7"], ["1e3", "0x10"], ["#1", "#2"], [str(2**70), "1"]]
+    "labels", [["1.1", "-1.10"], ["007", "7"], ["1e3", "0x10"], ["#1", "#2"], [str(2**70), "1"]]
 )
 def test_labels_reach_the_file_as_typed(tmp_path, labels, format):
     write_table(tmp_path / f"t.{format}", make_table([{"x": as_label(x), "n": 0} for x in labels]))

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 TABLE_VERSION = 1
 FORMATS = ("ecsv", "fits")
 _LONGEST_COLUMN_NAME = 68  # what one FITS card holds
+_NUMBER = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?")
 
 
 def make_table(
@@ -48,6 +49,8 @@ def write_table(path: Path, table: Table) -> None:
     check_format(format)
 
     def safe(text: str) -> str:
+        if _NUMBER.fullmatch(text):  # a label such as -1.10 is no formula
+            return text
         return header_text(cell_text(text)) if format == "fits" else cell_text(text)
 
     stored, notes = Table(), []
