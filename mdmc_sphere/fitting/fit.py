@@ -62,6 +62,8 @@ class Fit:
         What limits the result, each with a mend.
     mixing, mixing_error : dict of (D,) or (D, dim)
         Emission laws, without the gains.
+    mixing_slopes : dict of (D,)
+        Their derivatives by each index, under names such as "dust.beta".
     spectrum, spectrum_error : dict of (Q,) or (Q, dim, dim)
         Band powers.
     spectrum_covariance : dict of (Q, Q) or (Q, Q, dim, dim)
@@ -149,6 +151,7 @@ class Fit:
     parameter_value: dict[str, float] = field(default_factory=dict)
     parameter_error: dict[str, float] = field(default_factory=dict)
     held_mixing: dict[str, Floats] = field(default_factory=dict)
+    mixing_slopes: dict[str, Floats] = field(default_factory=dict)
     ladder: tuple[Rung, ...] = ()
 
     @property

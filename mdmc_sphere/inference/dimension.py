@@ -1,39 +1,26 @@
-"""Choose the dimension of a subspace, for the best map and not for the best fit.
+"""Choose the dimension of a subspace: the smallest whose model fits the spectra.
 
-Each added dimension lets the weights remove more foreground. It also lets them cancel more of the
-wanted component, through chance correlations and through errors of calibration. The cost of a
-dimension adds three things: the excess power that its output is measured to hold; twice the chance
-error, since by that much the measure flatters it (Stein's unbiased estimate of the risk); and the
-error that a likely miscalibration would cause.
+Maps need no such choice, since their weights find in each band how many emissions the data show.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.printing import MARGINAL
 from mdmc_sphere.model.spec import Component, Model
-from mdmc_sphere.separation.residual_correlations import (
-    band_stretch,
-    gather,
-    susceptibility,
-    unexplained,
-)
-from mdmc_sphere.separation.unit_response import UnitResponse
-from mdmc_sphere.separation.weights import band_sky
+from mdmc_sphere.separation.checks import absorbed_signal
+from mdmc_sphere.separation.sky import Target
+from mdmc_sphere.separation.teams import Teams
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
-# Costs closer than this are a tie, which goes to the smaller dimension.
-_TIE = 2.0
-# The search ends when this many dimensions in a row bring nothing, or when one brings nothing to a
-# model that fits.
-_PATIENCE = 2
-_POOR_FIT = 0.01
+_FITS = 0.05  # the p-value at which no further dimension is tried
+_WITHIN_REACH = 1.5  # restarts might mend a mismatch up to this many times the expected one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,11 +31,11 @@ class Candidate:
     ----------
     dim
     cost
-        The sum over modes of the estimated error of the maps, as a share of their power, less that
-        of the best candidate. It is on the scale of a chi-squared.
+        On the scale of a chi-squared, less that of the best candidate.
     excess, chance, miscalibration
-        Its parts: before the best is subtracted, it is excess + 2 chance + miscalibration. With no
-        component of known law, `excess` is the Bayesian information criterion.
+        Its parts: before the best is subtracted, it is excess + 2 chance + miscalibration. They
+        are the mismatch, the number of fitted parameters, and the chi-squared of the power that
+        the subspace took from components of known law, as errors of gain let it.
     mismatch, dof, p_value, converged
         Of the fit.
     """
@@ -66,7 +53,7 @@ class Candidate:
 
 @dataclass(frozen=True, kw_only=True)
 class DimensionChoice:
-    """How `dim="auto"` was settled for `component`, for the maps of `targets`, and why."""
+    """How `dim="auto"` was settled for `component`, beside the known laws `targets`, and why."""
 
     component: str
     dim: int
@@ -75,17 +62,24 @@ class DimensionChoice:
     reason: str
 
 
-def choose_dimension(spectra: SpectralMatrices, model: Model, solve: Callable[[Model], Fit]) -> Fit:
-    """Fit the component that has `dim="auto"` with growing dimensions, and keep the best fit.
+def choose_dimension(
+    spectra: SpectralMatrices,
+    model: Model,
+    solve: Callable[[Model], Fit],
+    sketch: Callable[[Model], Fit] | None = None,
+) -> Fit:
+    """Fit the component that has `dim="auto"` with growing dimensions, until the model fits.
 
-    The aim is the maps of the components of known law. Without one there is no map to judge, and
-    the Bayesian information criterion decides.
+    Of those tried, the one of least cost is kept. That is Akaike's criterion, with a penalty on a
+    subspace that takes the power of a known component.
 
     Parameters
     ----------
     spectra, model
     solve
         Fits a model of fixed dimensions to `spectra`, or raises InputError if it is too large.
+    sketch
+        The same, quickly and with no restarts. It is enough to reject a hopeless dimension.
 
     Returns
     -------
@@ -94,31 +88,36 @@ def choose_dimension(spectra: SpectralMatrices, model: Model, solve: Callable[[M
     """
     subspace = next(part for part in model.components if part.dim == "auto")
     targets = tuple(part.name for part in model.components if _has_known_law(part))
-    fits: list[Fit] = []
+
+    def of_dim(dim: int) -> Model:
+        parts = [replace(part, dim=dim) if part is subspace else part for part in model.components]
+        return replace(model, components=parts)
+
+    solved: dict[int, Fit] = {}
     tried: list[Candidate] = []
     for dim in range(1, max(spectra.n_channels, 2)):
-        parts = [replace(part, dim=dim) if part is subspace else part for part in model.components]
         try:
-            fits.append(solve(replace(model, components=parts)))
+            fit = (sketch or solve)(of_dim(dim))
         except InputError:
-            if not fits:
+            if not tried:
                 raise
             break
-        tried.append(_judge(fits[-1], dim, targets))
-        best = _best(tried)
-        if dim - best.dim >= (1 if best.p_value > _POOR_FIT else _PATIENCE):
+        if sketch is None or fit.mismatch < _WITHIN_REACH * fit.expected_mismatch:
+            fit = solved[dim] = fit if sketch is None else solve(of_dim(dim))
+        tried.append(_judge(fit, dim, targets))
+        if fit.p_value > _FITS:
             break
-    lowest = min(candidate.cost for candidate in tried)
-    tried = [replace(candidate, cost=candidate.cost - lowest) for candidate in tried]
-    best = _best(tried)
+    while (best := min(tried, key=lambda candidate: candidate.cost)).dim not in solved:
+        solved[best.dim] = solve(of_dim(best.dim))
+        tried[best.dim - 1] = _judge(solved[best.dim], best.dim, targets)
     choice = DimensionChoice(
         component=subspace.name,
         dim=best.dim,
         targets=targets,
-        candidates=tuple(tried),
-        reason=_reason(best, tried, targets),
+        candidates=tuple(replace(each, cost=each.cost - best.cost) for each in tried),
+        reason=_reason(best, tried),
     )
-    return replace(fits[best.dim - 1], dimension_choice=choice)
+    return replace(solved[best.dim], dimension_choice=choice)
 
 
 def _has_known_law(part: Component) -> bool:
@@ -129,19 +128,16 @@ def _has_known_law(part: Component) -> bool:
 
 
 def _judge(fit: Fit, dim: int, targets: tuple[str, ...]) -> Candidate:
-    if targets:
-        excess, chance, miscalibration = np.sum(
-            [map_errors(fit, target) for target in targets], axis=0
-        )
-    else:
-        excess = fit.mismatch - fit.dof * np.log(fit.spectra.n_modes.mean())
-        chance = miscalibration = 0.0
+    present = fit.spectra.active.sum(axis=1)
+    parameters = float(present @ (present + 1) / 2 - fit.dof)
+    teams = Teams(fit)
+    absorbed = sum(absorbed_signal(teams, Target(name)) for name in targets)
     return Candidate(
         dim=dim,
-        cost=float(excess + 2 * chance + miscalibration),
-        excess=float(excess),
-        chance=float(chance),
-        miscalibration=float(miscalibration),
+        cost=float(fit.mismatch + 2 * parameters + absorbed),
+        excess=float(fit.mismatch),
+        chance=parameters,
+        miscalibration=float(absorbed),
         mismatch=float(fit.mismatch),
         dof=int(fit.dof),
         p_value=float(fit.p_value),
@@ -149,49 +145,15 @@ def _judge(fit: Fit, dim: int, targets: tuple[str, ...]) -> Candidate:
     )
 
 
-def _best(tried: list[Candidate]) -> Candidate:
-    lowest = min(candidate.cost for candidate in tried)
-    tied = [candidate for candidate in tried if candidate.cost <= lowest + _TIE]
-    return min(tied, key=lambda candidate: (not candidate.converged, candidate.dim))
-
-
-def _reason(best: Candidate, tried: list[Candidate], targets: tuple[str, ...]) -> str:
-    if len(tried) == 1:
-        return "The channels allow no dimension above 1."
-    costs = ", ".join(f"{candidate.cost:.1f} at {candidate.dim}" for candidate in tried)
-    if targets:
-        aim = f"the least estimated error in the map of {' and '.join(targets)}"
-    else:
-        aim = "the least Bayesian information criterion (no component has a known law to map)"
-    reason = f"Dimension {best.dim} has {aim}"
-    if best.cost > 0:
-        reason += f", to within {_TIE:g}, and ties go to the smallest that converged"
-    reason += f". Costs above the lowest: {costs}."
-    closest = min(tried, key=lambda candidate: candidate.mismatch)
-    if targets and closest.dim > best.dim and best.p_value < _POOR_FIT:
-        reason += f" Dimension {closest.dim} fits the spectra better, but gives no better map."
+def _reason(best: Candidate, tried: list[Candidate]) -> str:
+    if best is tried[-1] and best.p_value > MARGINAL:
+        return f"Dimension {best.dim} is the smallest that fits the spectra well."
+    reason = f"Dimension {best.dim} has the least cost of the {len(tried)} that were tried."
+    if tried[-1].miscalibration > best.miscalibration and best is not tried[-1]:
+        reason += (
+            " A larger one takes power from a component of known law, which points to errors of "
+            "gain or beam: set `calibrate`."
+        )
+    elif max(each.p_value for each in tried) < MARGINAL:
+        reason += " None that the channels allow fits well: mask more of the brightest sky."
     return reason
-
-
-def map_errors(fit: Fit, target: str) -> tuple[float, float, float]:
-    """The excess power, chance error and miscalibration of the unbiased map of `target`.
-
-    Errors count as a share of the map's power in their band, so every scale has its say.
-    """
-    sky, evidence, chance, miscalibration = band_sky(fit), [], 0.0, 0.0
-    for team, bands in _teams(fit.spectra.active):
-        problem = UnitResponse(band_stretch(fit, sky, team, bands, loose=False), target)
-        if problem.is_possible:
-            estimate = problem.pool_modelled()
-            evidence.append(gather(fit, problem, team, estimate.values))
-            chance += float(problem.stretch.n_modes @ (estimate.uncertainty / problem.power))
-            miscalibration += susceptibility(fit, problem, team)
-    # Each fitted emission law also learns one number from the target: how much of it to take in.
-    chance += sum(np.any(error, axis=0).sum() for error in fit.mixing_error.values())
-    return unexplained(evidence) if evidence else 0.0, chance, miscalibration
-
-
-def _teams(active: Bools) -> Iterator[tuple[Bools, Ints]]:
-    """Each set of channels, and the bands that have just that set."""
-    for team in np.unique(active, axis=0):
-        yield team, np.flatnonzero((active == team).all(axis=1))

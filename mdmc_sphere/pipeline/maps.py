@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdmc_sphere.arrays import Complexes
+from mdmc_sphere.errors import issue_warnings
 from mdmc_sphere.geometry.base import Geometry, Map, Modes
 from mdmc_sphere.geometry.harmonics import synthesise
 from mdmc_sphere.geometry.masks import trusted_region
@@ -21,6 +22,7 @@ from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
 from mdmc_sphere.result import Separation
 from mdmc_sphere.separation.apply import apply_filter
+from mdmc_sphere.separation.checks import is_bad_map
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.threads import overlapped
@@ -75,6 +77,8 @@ def make_maps(
     """Apply each field's filter, and join the fields of each component into one map."""
     components: dict[str, dict[str, Modes]] = {}
     for field, filter in filters.items():
+        place = "" if len(filters) == 1 else f"Field {field}: "
+        issue_warnings(note.prefixed(place) for note in filter.warnings if is_bad_map(note))
         rows = [row for row, by_field in enumerate(modes) if field in by_field]
         outputs = apply_filter(
             filter,

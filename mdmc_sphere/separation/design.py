@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError, Notice, issue_warnings
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.separation.checks import check_model, check_weights
 from mdmc_sphere.separation.filter import Filter, check_channels
 from mdmc_sphere.separation.inversions import Inversion
 from mdmc_sphere.separation.nodes import place_nodes
+from mdmc_sphere.separation.sky import Target
 from mdmc_sphere.separation.smooth_model import SmoothModel, smooth_model
+from mdmc_sphere.separation.teams import Teams
 
 KINDS = ("wiener", "unbiased", "gls", "pinv", "ilc", "empirical")
-_POOLING_REACH = 300  # multipoles
 
 
 def make_filter(
@@ -43,19 +46,21 @@ def make_filter(
     components
         The outputs; by default, all. That of a subspace is its emission at its reference channel.
     deproject
-        For an output, the components that must be absent from it.
+        For an output, the components that must be absent from it. A name such as "dust.beta" is
+        the derivative of a law, and removes the variation of that index too.
     channels, field
         The fitted channels. With them the weights follow each beam inside a band, and respect each
         `lmin` below the first band.
     pool
-        Pool the weights over multipoles where chance correlations would spoil them, and lean on the
-        data where they clearly reject the model's weights. False gives the textbook formulae.
+        Take from the model what it knows, and estimate the rest from all multipoles together, with
+        regard to chance correlations and errors of gain. False gives the textbook formulae.
 
     Returns
     -------
     Filter
         It covers l from 2 to the end of the last band. Below the first band the weights are those
-        of its lower edge.
+        of its lower edge. If the data show an output to be grossly wrong, its `warnings` say so,
+        and that warning is issued whenever the map is made.
 
     Examples
     --------
@@ -68,47 +73,51 @@ def make_filter(
     >>> make_filter(fitted, kind="unbiased").weights_at("cmb", 50).round(2)
     array([0.25, 0.25, 0.5 ])
     """
-    wanted = check_request(fit.mixing, kind=kind, components=components, deproject=deproject)
+    slopes = fit.mixing_slopes or ()
+    wanted = check_request(
+        fit.mixing, slopes=slopes, kind=kind, components=components, deproject=deproject
+    )
     if channels is not None:
         check_channels(channels, fit.spectra.channels)
     model = smooth_model(fit, place_nodes(fit.spectra, channels, field), channels, field)
-    weights, solved, mended = _blend_teams(model, wanted, kind=kind, pool=pool)
+    targets = {name: Target(name, nulled) for name, nulled in wanted.items()}
+    teams = Teams(fit)
+    weights, solved = _blend_teams(model, teams, targets, kind=kind, pool=pool)
     notes = [
         Notice(_describe_gap(model.nodes.ell, done, kind, output, wanted[output]), "filter_gap")
         for output, done in zip(wanted, solved.T, strict=True)
         if not done.all()
     ]
-    notes += [
-        Notice(_describe_mend(output), "weights_moved")
-        for output, size in mended.items()
-        if size > 1
-    ]
+    notes += check_model(teams, targets, moved=pool and kind in ("wiener", "unbiased"))
     issue_warnings(notes)
-    return Filter(
+    sky, noise = model.sky, model.noise if pool else model.sky.noise
+    made = Filter(
         kind=kind,
         outputs=tuple(wanted),
         channels=fit.spectra.channels,
         ell=model.nodes.ell,
         weights=weights,
-        mixing=model.sky.laws,
-        spectra=model.sky.powers,
-        noise=model.sky.noise,
+        mixing=sky.laws,
+        spectra=sky.powers,
+        noise=noise,
+        noise_correlation=sky.noise_correlation,
         units={name: fit.unit[name] for name in wanted},
         deprojected=wanted,
-        warnings=tuple(notes),
     )
+    return replace(made, warnings=(*notes, *check_weights(made, teams, targets)))
 
 
 def check_request(
     names: Collection[str],
     *,
+    slopes: Collection[str] = (),
     kind: str = "wiener",
     components: Sequence[str] | None = None,
     deproject: Mapping[str, Sequence[str]] | None = None,
 ) -> dict[str, tuple[str, ...]]:
     """Check `make_filter`'s options against the components' names, which needs no fit.
 
-    Returns each output with the components to deproject from it.
+    `slopes` names the derivatives of their laws. Returns each output with what to deproject.
     """
     if kind not in KINDS:
         raise InputError(f"`filter` is {kind!r}. Choose one of: {', '.join(KINDS)}.")
@@ -119,7 +128,7 @@ def check_request(
     if not isinstance(deproject, Mapping):
         raise InputError('`deproject` must map outputs to components, as in {"cmb": ["tsz"]}.')
     unwanted = {
-        output: _known("deproject", deproject[output], names)
+        output: _known("deproject", deproject[output], [*names, *slopes])
         for output in _known("deproject", tuple(deproject), names)
     }
     for output, others in unwanted.items():
@@ -137,42 +146,27 @@ def _known(key: str, given: Sequence[str], names: Collection[str]) -> tuple[str,
 
 
 def _blend_teams(
-    model: SmoothModel, wanted: Mapping[str, Sequence[str]], *, kind: str, pool: bool
-) -> tuple[Floats, Bools, dict[str, float]]:
-    """The weights, (K, outputs, D); where each output could be made; how far it was mended."""
+    model: SmoothModel, teams: Teams, targets: Mapping[str, Target], *, kind: str, pool: bool
+) -> tuple[Floats, Bools]:
+    """The weights, (K, outputs, D), and where each output could be made."""
     nodes = model.nodes
-    weights = np.zeros((len(nodes.ell), len(wanted), nodes.available.shape[1]))
+    weights = np.zeros((len(nodes.ell), len(targets), nodes.available.shape[1]))
     solved = np.zeros(weights.shape[:2], bool)
     # A set that cannot make an output hands its share to the next larger one: a channel that is
     # needed does not fade, and the response stays exact to its last multipole.
     pending = np.zeros(weights.shape[:2])
-    mended = dict.fromkeys(wanted, 0.0)
     for team, used, share in nodes.teams():
         pending[used] += share[:, None]
         if not team.any():
             continue
-        source = np.maximum(used, nodes.first)
-        # Pooling draws on higher multipoles, so the solution runs on past the nodes that use it.
-        at = np.flatnonzero(nodes.available[:, team].all(axis=1))
-        at = at[(at >= source[0]) & (nodes.ell[at] <= nodes.ell[source[-1]] + _POOLING_REACH)]
-        inversion = Inversion(model, team, at, kind=kind, pool=pool)
-        for index, (output, deprojected) in enumerate(wanted.items()):
-            if pending[used, index].any():
-                values = inversion.weights(output, deprojected)
-                if values is not None:
-                    part = pending[used, index, None] * values[np.searchsorted(at, source)]
-                    weights[used[:, None], index, np.flatnonzero(team)] += part
-                    pending[used, index], solved[used, index] = 0.0, True
-                    mended[output] = max(mended[output], inversion.mended.get(output, 0.0))
-    return weights, solved, mended
-
-
-def _describe_mend(output: str) -> str:
-    return (
-        f"The model's weights leave more foreground than noise in {output!r}, and the data show "
-        "how to remove it. So the weights were moved towards an ILC's, and the predicted leakage "
-        'is unreliable. Add a component, raise dim or set it to "auto".'
-    )
+        at = np.maximum(used, nodes.first)
+        inversion = Inversion(model, teams.of(team), at, kind=kind, pool=pool)
+        for index, target in enumerate(targets.values()):
+            if pending[used, index].any() and (values := inversion.weights(target)) is not None:
+                part = pending[used, index, None] * values
+                weights[used[:, None], index, np.flatnonzero(team)] += part
+                pending[used, index], solved[used, index] = 0.0, True
+    return weights, solved
 
 
 def _describe_gap(

@@ -38,6 +38,8 @@ class Filter:
         nothing was measured: these and `noise` keep the values of its lower edge.
     noise : (K, D)
         The fitted noise C_l of each channel, free of its beam.
+    noise_correlation : (K, D, D) or None
+        Its correlation coefficients, if channels share noise.
     units
         Of each output; None where the fit knows none.
     deprojected
@@ -57,6 +59,7 @@ class Filter:
     units: dict[str, str | None]
     deprojected: dict[str, tuple[str, ...]]
     warnings: tuple[Notice, ...] = ()
+    noise_correlation: Floats | None = None
 
     def __repr__(self) -> str:
         return (
@@ -108,7 +111,11 @@ class Filter:
 
     def noise_spectrum(self, output: str, ell: ArrayLike) -> Floats:
         """(L,): the C_l that the channels' noise leaves in the output."""
-        return np.sum(self.weights_at(output, ell) ** 2 * self.interpolate(self.noise, ell), -1)
+        rms = self.weights_at(output, ell) * np.sqrt(self.interpolate(self.noise, ell))
+        if self.noise_correlation is None:
+            return np.sum(rms**2, axis=-1)
+        shared = self.interpolate(self.noise_correlation, ell)
+        return np.einsum("...i,...ij,...j->...", rms, shared, rms)
 
     def interpolate(self, table: Floats, ell: ArrayLike) -> Floats:
         """(L, ...): the values at `ell` of a table, (K, ...), that is given at `self.ell`."""

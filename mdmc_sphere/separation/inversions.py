@@ -2,99 +2,105 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.separation.residual_correlations import band_stretch, distrust
+from mdmc_sphere.arrays import Floats, Ints
+from mdmc_sphere.separation.sky import Sky, Target, sure_share
 from mdmc_sphere.separation.smooth_model import SmoothModel
-from mdmc_sphere.separation.unit_response import Stretch, UnitResponse
-from mdmc_sphere.separation.weights import least_variance, variance
+from mdmc_sphere.separation.teams import Team
+from mdmc_sphere.separation.weights import diagonal_root, least_variance, matrix_root, variance
 
 
 class Inversion:
-    """The weights, (len(at), team.sum()), that the channels `team` get at the nodes `at`.
+    """The weights, (len(at), channels), that a `team` gets at the nodes `at`."""
 
-    Attributes
-    ----------
-    mended : dict
-        By output, the largest change that leaning on the data made, in power over the noise's.
-    """
-
-    def __init__(self, model: SmoothModel, team: Bools, at: Ints, *, kind: str, pool: bool) -> None:
+    def __init__(self, model: SmoothModel, team: Team, at: Ints, *, kind: str, pool: bool) -> None:
         self._model, self._team, self._at, self._kind, self._pool = model, team, at, kind, pool
-        self._stretch = model.stretch(team, at)
-        self._sky = self._stretch.sky
+        self._sky = model.sky.select(at, team.channels)
+        self._shares = model.shares(team.bands, at)
         self._is_empirical = kind in ("ilc", "empirical")
-        self.mended: dict[str, float] = {}
 
-    def weights(self, output: str, deprojected: Sequence[str]) -> Floats | None:
-        """Return the weights, or None if these channels cannot give `output`."""
+    def weights(self, target: Target) -> Floats | None:
+        """Return the weights, or None if these channels cannot give `target`."""
         if self._kind in ("gls", "pinv"):
-            return self._least_squares(output)
-        if self._kind in ("unbiased", "ilc"):
-            return self._unit_response(output, deprojected)
-        if self._sky.laws[output].shape[1] > 1:
-            return self._subspace_wiener(output, deprojected)
-        weights = self._unit_response(output, deprojected)
-        return None if weights is None else weights * self._wiener_gain(output, weights)[:, None]
+            return self._least_squares(target)
+        is_damped = self._kind in ("wiener", "empirical")
+        if is_damped and self._sky.laws[target.component].shape[1] > 1:
+            return self._subspace_wiener(target)
+        root = self._contamination(target)
+        solution = None if root is None else least_variance(root, *self._sky.constraints(target))
+        if root is None or solution is None:
+            return None
+        if not is_damped:
+            return solution.values
+        return solution.values * self._wiener_gain(target, solution.values, root)[:, None]
+
+    def _contamination(self, target: Target) -> Floats | None:
+        """Roots of the covariance whose share in the output is to be least."""
+        if not self._pool and self._is_empirical:
+            return self._measured_root
+        if not self._pool:
+            return self._sky.root(without=[target.component, *target.nulled])
+        estimate = self._team.estimate(target, modelled=not self._is_empirical)
+        if estimate is None:
+            return None
+        known = [diagonal_root(self._sky.floor)]
+        if not self._is_empirical:
+            known = [self._sky.known_root(target), self._sure_sky.noise_root]
+        # Each node lies between two bands, and the roots of a sum stand side by side.
+        nearest = np.argsort(-self._shares, axis=1)[:, :2]
+        shares = np.sqrt(np.take_along_axis(self._shares, nearest, axis=1))
+        unknown = estimate.unknown[nearest] * shares[..., None, None]
+        return np.concatenate([*known, *unknown.swapaxes(0, 1)], axis=-1)
 
     @cached_property
-    def _in_bands(self) -> Stretch:
-        model = self._model
-        return band_stretch(model.fit, model.banded, self._team, model.bands_of(self._team))
+    def _sure_sky(self) -> Sky:
+        noise = self._model.noise[np.ix_(self._at, self._team.channels)]
+        return replace(self._sky, noise=noise * sure_share(self._model.fit))
 
-    def _least_squares(self, output: str) -> Floats | None:
+    @cached_property
+    def _measured_root(self) -> Floats:
+        measured = np.tensordot(self._shares, self._team.data.matrices, 1)
+        return matrix_root(measured, floor=float(np.finfo(float).eps))
+
+    def _least_squares(self, target: Target) -> Floats | None:
         """Null every other component. The inverse is the case that leaves nothing to choose."""
-        if self._kind == "gls":
-            spread = self._sky.noise_rms
-        else:
-            white = self._model.white[np.ix_(self._at, self._team)]
-            spread = _common_unit(self._model)[self._team] * np.sqrt(white)
-        others = [name for name in self._sky.laws if name != output]
-        root = spread[:, :, None] * np.eye(spread.shape[1])
-        solution = least_variance(root, *self._sky.constraints(output, others))
+        root, team = self._sky.noise_root, self._team.channels
+        if self._kind == "pinv":
+            white = self._model.white[np.ix_(self._at, team)]
+            root = diagonal_root(_common_unit(self._model)[team] ** 2 * white)
+        others = dict.fromkeys([*self._sky.laws, *target.nulled])
+        alone = replace(target, nulled=tuple(name for name in others if name != target.component))
+        solution = least_variance(root, *self._sky.constraints(alone))
         return None if solution is None else solution.values
 
-    def _unit_response(self, output: str, deprojected: Sequence[str]) -> Floats | None:
-        problem = UnitResponse(self._stretch, output, deprojected)
-        if not problem.is_possible:
-            return None
-        if self._is_empirical:
-            return (problem.pool_empirical() if self._pool else problem.empirical).values
-        if not self._pool:
-            return problem.modelled.values
-        in_bands = UnitResponse(self._in_bands, output, deprojected)
-        share, size = distrust(self._model.fit, in_bands, self._team)
-        self.mended[output] = float(size.max())
-        weights = problem.pool_modelled().values
-        if not share.any():
-            return weights
-        share = (self._model.blend(self._team, self._at) @ share)[:, None]
-        return (1 - share) * weights + share * problem.pool_empirical().values
-
-    def _wiener_gain(self, output: str, weights: Floats) -> Floats:
+    def _wiener_gain(self, target: Target, weights: Floats, contamination: Floats) -> Floats:
         """The component's share of the power in an output of unit response."""
-        if not self._is_empirical:
-            signal = self._sky.powers[output][:, 0, 0]
-            return signal / (signal + variance(weights, self._sky.root(without=[output])))
-        signal, leakage = self._model.unleaked(output, self._team, self._at)
-        total = np.einsum("ki,kij,kj->k", weights, self._stretch.measured - leakage, weights)
-        # By chance the data can hold less than the signal, but a Wiener filter never amplifies.
-        return signal / np.where(signal > 0, np.maximum(total, signal), 1.0)
+        team = self._team
+        if self._is_empirical:
+            signal = self._shares @ team.sky.signal(target)
+            unleaked = np.tensordot(self._shares, team.data.matrices - team.data.leakage, 1)
+            total = np.einsum("ki,kij,kj->k", weights, unleaked, weights)
+            # By chance the data can hold less than the signal, but a Wiener filter never amplifies.
+            return signal / np.where(signal > 0, np.maximum(total, signal), 1.0)
+        missed = self._shares @ team.missed_signal(target) if self._pool else 0.0
+        own = self._sky.signal(target) + missed
+        shared = np.sum(weights * self._sky.shared(target, with_itself=False), axis=1)
+        return (own + shared) / (own + 2 * shared + variance(weights, contamination))
 
-    def _subspace_wiener(self, output: str, deprojected: Sequence[str]) -> Floats | None:
-        """R^-1 A P e_1, within the weights that null the deprojected components."""
+    def _subspace_wiener(self, target: Target) -> Floats | None:
+        """R^-1 A P e, within the weights that null the deprojected components."""
         sky = self._sky
-        root = self._stretch.measured_root if self._is_empirical else sky.root(without=deprojected)
-        laws, response = sky.constraints(output, deprojected)
-        nulled = slice(sky.laws[output].shape[1], None)
+        root = self._measured_root if self._is_empirical else sky.root(without=target.nulled)
+        laws, response = sky.constraints(target)
+        nulled = slice(sky.laws[target.component].shape[1], None)
         solution = least_variance(root, laws[:, nulled], response[nulled])
         if solution is None or solution.directions.size == 0:
             return None
-        shared = sky.laws[output] @ sky.powers[output][:, :, :1]
+        shared = sky.shared(target)[..., None]
         return (solution.directions @ (solution.directions.mT @ shared))[..., 0]
 
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats, Ints
+from mdmc_sphere.arrays import Floats, Ints
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.separation.nodes import Nodes, band_edges
-from mdmc_sphere.separation.unit_response import Stretch, measured_matrices
-from mdmc_sphere.separation.weights import Sky, band_sky
+from mdmc_sphere.separation.sky import Sky, band_sky, likely_noise
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 # Powers of l to choose among. The first is taken where one band gives no choice.
@@ -22,40 +22,31 @@ _NOISE_SLOPES = np.array([0, -0.5, -1, -1.5, -2, -3])
 
 @dataclass(frozen=True)
 class SmoothModel:
-    """A fit's model in its bands and at the K nodes, and unit `white` noise there, (K, D)."""
+    """A fit's model in its bands and at the K nodes.
+
+    Attributes
+    ----------
+    banded, sky
+        As it was fitted.
+    banded_noise, noise : (Q, D) and (K, D)
+        Its noise, less the foregrounds that a poor model takes for noise.
+    white : (K, D)
+        White noise of unit power.
+    """
 
     fit: Fit
     nodes: Nodes
     banded: Sky
     sky: Sky
+    banded_noise: Floats
+    noise: Floats
     white: Floats
 
-    def bands_of(self, team: Bools) -> Ints:
-        """The bands that have all of these channels."""
-        return np.flatnonzero(self.fit.spectra.active[:, team].all(axis=1))
-
-    def blend(self, team: Bools, at: Ints) -> Floats:
-        """The weights, (nodes, bands), that interpolate from those bands to the nodes `at`."""
-        return _blend(_centres(self.fit.spectra)[self.bands_of(team)], self.nodes.ell[at])
-
-    def stretch(self, team: Bools, at: Ints) -> Stretch:
-        """The model and the data of some channels at some nodes."""
-        measured = self._carry(measured_matrices(self.fit, team, self.bands_of(team)), team, at)
-        return Stretch(
-            self.sky.select(at, team), measured, self.nodes.n_modes[at], self.nodes.ell[at]
-        )
-
-    def unleaked(self, output: str, team: Bools, at: Ints) -> tuple[Floats, Floats]:
-        """The power of `output`, (K,), and the mask's leakage, interpolated as the data are."""
-        spectra, bands = self.fit.spectra, self.bands_of(team)
-        leakage = (spectra.observed - spectra.matrices)[bands][:, team][:, :, team]
-        power = self.banded.powers[output][bands, 0, 0]
-        return self._carry(power, team, at), self._carry(leakage, team, at)
-
-    def _carry(self, powers: Floats, team: Bools, at: Ints) -> Floats:
-        centres = _centres(self.fit.spectra)[self.bands_of(team)]
-        trend = ((self.nodes.ell[at, None] + 0.5) / (centres + 0.5)) ** -2
-        return np.tensordot(self.blend(team, at) * trend, powers, 1)
+    def shares(self, bands: Ints, at: Ints) -> Floats:
+        """The factors, (nodes, bands), that carry powers from some bands to the nodes `at`."""
+        centres = band_centres(self.fit.spectra)[bands]
+        ell = np.clip(self.nodes.ell[at], centres[0], centres[-1])
+        return _blend(centres, ell) * ((ell[:, None] + 0.5) / (centres + 0.5)) ** -2
 
 
 def smooth_model(
@@ -64,14 +55,15 @@ def smooth_model(
     """Interpolate each power between the bands, after taking out its trend."""
     spectra = fit.spectra
     ell = np.maximum(nodes.ell, band_edges(spectra)[0])  # no trend can be trusted below the bands
-    banded, centres = band_sky(fit), _centres(spectra)
+    banded, centres = band_sky(fit), band_centres(spectra)
     powers = {}
     for name, power in banded.powers.items():
         seen = spectra.active[:, banded.laws[name].any(axis=1)].any(axis=1)
         trends = _power_laws(spectra, ell, _SIGNAL_SLOPES)
         powers[name] = _interpolate(power[seen], centres[seen], trends[0][:, seen], trends[1], ell)
 
-    noise, floor, white = np.zeros((3, *nodes.available.shape))
+    banded_noise = likely_noise(fit, banded)
+    noise, likely, floor, white = np.zeros((4, *nodes.available.shape))
     in_bands, at_nodes = _power_laws(spectra, ell, _NOISE_SLOPES)
     for d, seen in enumerate(spectra.active.T):
         if not seen.any():
@@ -81,17 +73,28 @@ def smooth_model(
         # Noise is either in the map, or was smoothed with the sky and so is flat without the beam.
         band_trends = np.concatenate([in_bands * spectra.white[:, d], in_bands])[:, seen]
         node_trends = np.concatenate([at_nodes * rise, at_nodes])
-        noise[:, d] = _interpolate(
-            banded.noise[seen, d, None, None], centres[seen], band_trends, node_trends, ell
-        )[:, 0, 0]
+        for table, levels in ((noise, banded.noise), (likely, banded_noise)):
+            table[:, d] = _interpolate(
+                levels[seen, d, None, None], centres[seen], band_trends, node_trends, ell
+            )[:, 0, 0]
         floor[:, d] = np.exp(np.interp(ell, centres[seen], np.log(banded.floor[seen, d])))
-    sky = replace(banded, powers=powers, noise=noise, floor=floor)
-    return SmoothModel(fit, nodes, banded, sky, white)
+    between, shared = partial(np.tensordot, _blend(centres, ell), axes=1), banded.noise_correlation
+    sky = replace(
+        banded,
+        powers=powers,
+        correlations={pair: between(table) for pair, table in banded.correlations.items()},
+        noise=noise,
+        floor=floor,
+        noise_correlation=None if shared is None else between(shared),
+    )
+    return SmoothModel(fit, nodes, banded, sky, banded_noise, likely, white)
 
 
-def _centres(spectra: SpectralMatrices) -> Floats:
-    edges = band_edges(spectra)
-    return (edges[:-1] + edges[1:] - 1) / 2 if spectra.ell is None else spectra.ell
+def band_centres(spectra: SpectralMatrices) -> Floats:
+    """The bands' multipoles, or numbers like them: the modes below l grow as its square."""
+    if spectra.ell is not None:
+        return spectra.ell
+    return np.sqrt(np.cumsum(spectra.n_modes) - spectra.n_modes / 2)
 
 
 def _blend(centres: Floats, ell: Floats) -> Floats:
@@ -102,7 +105,7 @@ def _blend(centres: Floats, ell: Floats) -> Floats:
 
 def _power_laws(spectra: SpectralMatrices, ell: Floats, slopes: Floats) -> tuple[Floats, Floats]:
     """Powers of l at the bands' centres, (slopes, Q), and at the nodes, (slopes, K)."""
-    return (_centres(spectra) + 0.5) ** slopes[:, None], (ell + 0.5) ** slopes[:, None]
+    return (band_centres(spectra) + 0.5) ** slopes[:, None], (ell + 0.5) ** slopes[:, None]
 
 
 def _interpolate(
@@ -138,7 +141,7 @@ def _white_noise(
         beam = channel.beam.transfer(np.clip(ell, low, high), field)
         return 1 / np.where(beam != 0, beam, 1.0) ** 2
 
-    centres = _centres(spectra)[seen]
+    centres = band_centres(spectra)[seen]
     average = spectra.average(rise)[seen]
     # A mask's windows have negative wings, which can outweigh a steep beam.
     average = np.where(average > 0, average, rise(centres))

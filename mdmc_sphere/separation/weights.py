@@ -6,89 +6,15 @@ power then costs five digits, not ten.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.arrays import Floats
 
 # Emission laws closer than this, in angle, count as one law.
 _SAME_LAW = 1e-9
 _BALANCING_ROUNDS = 8
-# The least noise, as a share of a channel's power. It settles the weights where a noise is zero.
-_NOISE_FLOOR = 1e-20
-
-
-@dataclass(frozen=True)
-class Sky:
-    """A fitted model at K bands or multipoles, in the form that weights are made from.
-
-    Attributes
-    ----------
-    laws : dict of (D, dim)
-        Mixing, with the gains.
-    powers : dict of (K, dim, dim)
-        Never negative.
-    noise, floor : (K, D)
-        The noise, and a positive trifle that is added to it.
-    free_laws, free_powers, free_noise
-        The components whose mixing was fitted; those whose power was, band by band; and whether
-        the noise was.
-    """
-
-    laws: dict[str, Floats]
-    powers: dict[str, Floats]
-    noise: Floats
-    floor: Floats
-    free_laws: tuple[str, ...]
-    free_powers: tuple[str, ...]
-    free_noise: bool
-
-    @property
-    def noise_rms(self) -> Floats:
-        return np.sqrt(self.noise + self.floor)
-
-    def select(self, at: Ints, team: Bools) -> Sky:
-        """The same at some of the K, for some of the channels."""
-        return replace(
-            self,
-            laws={name: law[team] for name, law in self.laws.items()},
-            powers={name: power[at] for name, power in self.powers.items()},
-            noise=self.noise[np.ix_(at, team)],
-            floor=self.floor[np.ix_(at, team)],
-        )
-
-    def root(self, *, without: Collection[str] = ()) -> Floats:
-        """(K, D, N): square roots of the covariance, with some components left out."""
-        kept = [name for name in self.laws if name not in without]
-        parts = [self.laws[name] @ matrix_root(self.powers[name]) for name in kept]
-        parts.append(self.noise_rms[:, :, None] * np.eye(self.noise.shape[1]))
-        return np.concatenate(parts, axis=-1)
-
-    def constraints(self, output: str, nulled: Sequence[str]) -> tuple[Floats, Floats]:
-        """The laws (D, C) and responses (C,) that keep `output` whole and remove `nulled`."""
-        laws = np.hstack([self.laws[name] for name in (output, *nulled)])
-        return laws, np.eye(laws.shape[1])[0]
-
-
-def band_sky(fit: Fit) -> Sky:
-    """The model of a fit in its bands. A negative power counts as zero."""
-    bands, size = fit.noise.shape
-    laws: dict[str, Floats] = {}
-    powers: dict[str, Floats] = {}
-    for name, mixing in fit.mixing.items():
-        laws[name] = fit.gains[:, None] * mixing.reshape(size, -1)
-        dim = laws[name].shape[1]
-        root = matrix_root(fit.spectrum[name].reshape(bands, dim, dim))
-        powers[name] = root @ root.mT
-    free = [name for name in laws if name not in fit.amplitude and fit.spectrum_error[name].any()]
-    total = np.diagonal(fit.spectra.observed, axis1=1, axis2=2)
-    floor = _NOISE_FLOOR * np.where(total > 0, total, 1.0)
-    noise = np.maximum(fit.noise, 0.0)
-    free_laws = tuple(name for name in laws if fit.mixing_error[name].any())
-    return Sky(laws, powers, noise, floor, free_laws, tuple(free), fit.noise_model == "free")
 
 
 @dataclass(frozen=True)
@@ -117,6 +43,16 @@ def matrix_root(matrices: Floats, *, floor: float = 0.0) -> Floats:
     divisor = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(matrices / divisor / divisor.mT)
     return scale * vectors * np.sqrt(np.maximum(values, floor))[..., None, :]
+
+
+def diagonal_root(power: Floats) -> Floats:
+    """The roots, (K, D, D), of covariances that have only a diagonal, (K, D)."""
+    return np.sqrt(power)[..., None] * np.eye(power.shape[-1])
+
+
+def unshared_power(root: Floats) -> Floats:
+    """(K, D): the power of each channel that the others cannot predict, from roots (K, D, D)."""
+    return 1 / np.sum(np.linalg.inv(root) ** 2, axis=-2)
 
 
 def variance(weights: Floats, root: Floats) -> Floats:

@@ -38,10 +38,10 @@ def test_strong_foregrounds_are_counted(foregrounds):
     assert fit.mixing["galaxy"].size == 6 * choice.dim
     assert [each.dim for each in choice.candidates] == list(range(1, len(choice.candidates) + 1))
     assert choice.candidates[choice.dim - 1].mismatch == fit.mismatch
-    assert choice.reason.startswith(f"Dimension {choice.dim} has the least estimated error")
+    assert choice.reason.startswith(f"Dimension {choice.dim} is the smallest that fits")
 
 
-def test_an_emission_that_spoils_the_fit_but_not_the_map_is_left_out():
+def test_an_emission_that_spoils_the_fit_is_counted_though_it_spares_the_map():
     laws = np.column_stack([LAWS[:, 0], np.zeros(6)])
     rest = 3 * np.outer(laws[:, 0], laws[:, 0]) + 0.07**2 * np.eye(6)
     weights = np.linalg.solve(rest, np.ones(6))
@@ -49,8 +49,7 @@ def test_an_emission_that_spoils_the_fit_but_not_the_map_is_left_out():
     laws[[3, 4], 1] = np.array([weights[4], -weights[3]]) / weights[4]
     choice = choose(observe([3.0, 0.0005], laws=laws)).dimension_choice
     assert choice.candidates[0].p_value < 1e-4 < choice.candidates[1].p_value
-    assert choice.dim == 1
-    assert "fits the spectra better" in choice.reason
+    assert choice.candidates[choice.dim - 1].p_value > 0.01
 
 
 def test_wrong_gains_are_not_taken_for_a_foreground():
@@ -69,12 +68,11 @@ def test_units_change_nothing():
         assert one.excess == pytest.approx(other.excess, rel=0.01)
 
 
-def test_with_no_known_law_the_information_criterion_decides():
+def test_no_known_law_is_needed():
     spectra = observe([3.0])
     bare = SpectralMatrices(spectra.matrices, spectra.n_modes)
     choice = fit_quietly(bare, Model([Component("sky", dim="auto")])).dimension_choice
     assert (choice.dim, choice.targets) == (2, ())
-    assert "Bayesian information criterion" in choice.reason
 
 
 def test_too_few_channels_for_any_dimension():

@@ -1,0 +1,302 @@
+"""The one estimator of weights: the model's, moved towards the data's as the evidence warrants.
+
+Call the combinations of channels that are free of the output its templates. Their covariance can
+be measured, and shows what the model does not know: blind components, and whatever it lacks. Their
+correlation with the output cannot, since the output's own power gives it a large chance error. So
+all that is left to estimate is one vector in each band: the weights v that would null the unknown
+emission. The weights w(v) are then those of least variance for the known part plus the unknown.
+
+The estimate is the posterior mean of v, for the objective
+
+    sum over bands of  n / P  |correlations that w(v) leaves - those that errors of gain make|^2
+    + |change of v along log l|^2 / drift  +  |v - the model's|^2 / reach  +  |gain errors / s|^2
+
+with n modes and an output of power P. The three scales are averaged over, by their evidence.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mdmc_sphere.arrays import Floats
+from mdmc_sphere.separation.sky import chance_excess
+from mdmc_sphere.separation.weights import (
+    Weights,
+    diagonal_root,
+    least_variance,
+    matrix_root,
+    unshared_power,
+    variance,
+)
+
+# The variance that the v of an e-fold away in l adds, in units of the output's least noise.
+DRIFTS = (0.5, 50.0)
+# The noise and known emission that nulling one unknown emission lets in, in the same units.
+REACHES = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
+# Errors of the channels' gains, and of their beams at their last multipoles.
+GAIN_ERRORS = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
+_ROUNDS = 3  # to find the output's power, on which the chance errors depend
+_JITTER = 1e-14
+_ROUNDING = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The spectral matrices of D channels in Q rising bands.
+
+    Attributes
+    ----------
+    matrices : (Q, D, D)
+        With the mask's leakage, which adds to the chance errors.
+    leakage : (Q, D, D)
+        That leakage. It is not in the maps, so no weights should cancel it.
+    n_modes, ell : (Q,)
+    ends : (D,)
+        The last multipole of each channel.
+    """
+
+    matrices: Floats
+    leakage: Floats
+    n_modes: Floats
+    ell: Floats
+    ends: Floats
+
+    @cached_property
+    def root(self) -> Floats:
+        return matrix_root(self.matrices, floor=_ROUNDING)
+
+    @cached_property
+    def unshared(self) -> Floats:
+        """(Q, D): the power that no other channel predicts. It needs no model of the noise."""
+        return unshared_power(self.root)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Weights in Q bands, and what is known of their output.
+
+    Attributes
+    ----------
+    weights, nulling : (Q, D)
+        w and v.
+    unknown : (Q, D, M)
+        Roots of the covariance that the model lacks, less the part that v leaves.
+    power, residual : (Q,)
+        The output's measured power, and the part of it that noise and foregrounds should make.
+    unexplained : (Q,)
+        The power that other weights would remove, beyond chance and errors of gain.
+    gain_error
+        The likely rms error of the gains.
+    """
+
+    weights: Floats
+    nulling: Floats
+    unknown: Floats
+    power: Floats
+    residual: Floats
+    unexplained: Floats
+    gain_error: float
+
+
+def estimate_weights(
+    data: Measurement,
+    laws: Floats,
+    response: Floats,
+    *,
+    noise: Floats | None = None,
+    known: Floats | None = None,
+    shared: Floats | None = None,
+) -> Estimate | None:
+    """Estimate the weights that meet w' `laws` = `response`, or return None if none do.
+
+    Parameters
+    ----------
+    data
+    laws, response : (D, C) and (C,)
+    noise, known : (Q, D, N), optional
+        Roots of the covariances of the noise and of the other known components. Without `noise`
+        the result is an ILC, pooled along l: only the first prior of the objective is used.
+    shared : (Q, D), optional
+        The output's cross-spectra with other components, which are not to be cancelled either.
+    """
+    ilc = least_variance(data.root, laws, response)
+    if ilc is None:
+        return None
+    nothing = np.zeros((*ilc.values.shape, 1))
+    roots = [nothing if root is None else root for root in (noise, known)]
+    problem = _Problem(data, ilc, laws, response, roots[0], roots[1], shared)
+    offset: Floats = np.zeros(problem.bias.shape)
+    gains: Floats = np.zeros(2 * len(laws))
+    power, gain_error = variance(ilc.values, data.root), 0.0
+    if offset.size and noise is None:
+        offset = problem.pooled(power)
+    elif offset.size:
+        # From above, so that weights which cancel the output cannot pass for good ones.
+        for _ in range(_ROUNDS):
+            power = variance(problem.weights(offset), data.root)
+            offset = problem.posterior(power, DRIFTS[:1], (10.0,), (1e-3,))[0]
+        power = variance(problem.weights(offset), data.root)
+        offset, gains, gain_error = problem.posterior(power, DRIFTS, REACHES, GAIN_ERRORS)
+    return problem.estimate(offset, gains, gain_error)
+
+
+def split_power(known_share: Floats, n_modes: Floats) -> tuple[Floats, Floats]:
+    """The unknown power of templates of unit power, (K, M), and their total with the known.
+
+    What could be a chance excess of the known power is not counted as unknown.
+    """
+    known_share = np.maximum(known_share, 0.0)
+    unknown = np.maximum(1 - known_share * chance_excess(known_share.shape[1], n_modes)[:, None], 0)
+    return unknown, known_share + unknown
+
+
+class _Problem:
+    """The objective, with v = centre + basis @ offset. Every array has a leading axis of bands."""
+
+    def __init__(
+        self,
+        data: Measurement,
+        ilc: Weights,
+        laws: Floats,
+        response: Floats,
+        noise_root: Floats,
+        known: Floats,
+        shared: Floats | None,
+    ) -> None:
+        self._data, self._ilc = data, ilc.values
+        self._known = np.concatenate([known, noise_root], axis=-1)
+        self._law = laws @ response / (response @ response)  # so that w' law = 1
+        seen = ilc.directions.mT @ self._known
+        share, turn = np.linalg.eigh(seen @ seen.mT)
+        self._templates, coordinates = ilc.directions @ turn, turn.mT @ ilc.coordinates
+        self._unknown, total = split_power(share, data.n_modes)
+
+        quiet = least_variance(diagonal_root(data.unshared), laws, response) or ilc
+        noise = np.sum(quiet.values**2 * data.unshared, axis=1)
+        # Each channel at its best: a dying beam at high l must not tie down v at low l.
+        metric = diagonal_root(np.min(data.unshared / noise[:, None], axis=0)[None])
+        metric = np.concatenate([metric, known[:1] / np.sqrt(noise[0])], axis=-1)
+        prior = least_variance(metric, laws, response) or quiet
+        self._centre, basis = prior.values[0], prior.directions[0]
+        effect = (self._unknown / np.sqrt(total * noise[:, None]))[..., None] * coordinates
+        # Emissions differ vastly in power. In their own basis that is only a matter of scale.
+        self._basis = basis @ np.linalg.eigh(np.sum((effect @ basis).mT @ (effect @ basis), 0))[1]
+        effect = effect[:-1] @ self._basis
+        steps = np.diff(np.log(data.ell + 0.5))[:, None, None]
+        self._stiffness = (effect.mT @ effect + np.eye(basis.shape[1])) / steps
+
+        # w = ilc + templates @ (start + slope @ offset), and the correlations are linear in that.
+        follows = (self._unknown / total)[..., None] * coordinates
+        self._slope = follows @ self._basis
+        self._start = _times(follows, self._centre - self._ilc)
+        self._start -= _times(turn.mT @ seen, _times(self._known.mT, self._ilc)) / total
+        leaked = self._templates.mT @ data.leakage
+        kept = np.eye(basis.shape[1]) - leaked @ self._templates
+        self._design = kept @ self._slope
+        self.bias = _times(kept, self._start) - _times(leaked, self._ilc)
+        if shared is not None:
+            self.bias -= _times(self._templates.mT, shared)
+        gain = self._templates.mT * self._law
+        self._gain = np.concatenate([gain, gain * (data.ell[:, None, None] / data.ends) ** 2], -1)
+
+    def weights(self, offset: Floats) -> Floats:
+        return self._ilc + _times(self._templates, self._start + _times(self._slope, offset))
+
+    def estimate(self, offset: Floats, gains: Floats, gain_error: float) -> Estimate:
+        weights, nulling = self.weights(offset), self._centre + offset @ self._basis.T
+        root = self._data.root
+        unknown = root @ (root.mT @ self._templates) * np.sqrt(self._unknown)[:, None, :]
+        unknown = unknown - self._law[:, None] * (nulling[:, None, :] @ unknown)
+        power = variance(weights, root)
+        residual = variance(weights, self._known) + variance(weights, unknown)
+        left = self.bias + _times(self._design, offset) - self._gain_design(power) @ gains
+        chance = left.shape[1] * power / self._data.n_modes
+        unexplained = np.sum(left**2, axis=1) - chance
+        return Estimate(weights, nulling, unknown, power, residual, unexplained, gain_error)
+
+    def pooled(self, power: Floats) -> Floats:
+        """The offsets with no prior but that on their change along l."""
+        precision = (self._data.n_modes / power)[:, None, None]
+        information, pull = (
+            self._design.mT @ (precision * each) for each in (self._design, self.bias[..., None])
+        )
+        return -_solve_chain(information, self._stiffness / DRIFTS[0], pull)[0][..., 0]
+
+    def posterior(
+        self,
+        power: Floats,
+        drifts: Sequence[float],
+        reaches: Sequence[float],
+        gain_errors: Sequence[float],
+    ) -> tuple[Floats, Floats, float]:
+        """The mean offsets, errors of gain and their rms, over every choice of the scales."""
+        costs, *found = zip(*self._solutions(power, drifts, reaches, gain_errors), strict=True)
+        odds = np.exp((min(costs) - np.array(costs)) / 2)
+        offset, gains, size = (np.average(each, axis=0, weights=odds) for each in found)
+        return offset, gains, float(size)
+
+    def _gain_design(self, power: Floats) -> Floats:
+        """(Q, M, 2 D): the correlations that unit errors of gain and of beam would make."""
+        noise = 1 / np.sum(self._law**2 / self._data.unshared, axis=1)
+        return self._gain * np.maximum(power - noise, 0.0)[:, None, None]
+
+    def _solutions(
+        self,
+        power: Floats,
+        drifts: Sequence[float],
+        reaches: Sequence[float],
+        gain_errors: Sequence[float],
+    ) -> Iterator[tuple[float, Floats, Floats, float]]:
+        """For each choice: -2 log(evidence), the offsets, the errors of gain and their scale."""
+        scale = np.sqrt(self._data.n_modes / power)[:, None, None]
+        design, size = self._design * scale, self.bias.shape[1]
+        # The first column is the data, and the others are what errors of gain would put there.
+        columns = np.concatenate([self.bias[..., None], self._gain_design(power)], -1) * scale
+        information, pull = design.mT @ design, design.mT @ columns
+        for drift in drifts:
+            for reach in reaches:
+                anchored = information.copy()
+                anchored[0] += np.eye(size) / reach
+                fitted, cost = _solve_chain(anchored, self._stiffness / drift, pull)
+                cost += size * (np.log(reach) + (len(power) - 1) * np.log(drift))
+                left, steps = columns - design @ fitted, np.diff(fitted, axis=0)
+                gram = np.sum(left.mT @ left, axis=0) + fitted[0].T @ fitted[0] / reach
+                gram += np.sum(steps.mT @ self._stiffness @ steps, axis=0) / drift
+                values, vectors = np.linalg.eigh(gram[1:, 1:])
+                values, along = np.maximum(values, 0.0), gram[0, 1:] @ vectors
+                for error in gain_errors:
+                    gains = vectors @ (along / (values + error**-2))
+                    change = np.sum(np.log1p(values * error**2)) - gram[0, 1:] @ gains
+                    offset = fitted[..., 1:] @ gains - fitted[..., 0]
+                    yield float(cost + gram[0, 0] + change), offset, gains, error
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _solve_chain(own: Floats, links: Floats, pull: Floats) -> tuple[Floats, float]:
+    """Minimise the sum of x' own x + dx' links dx - 2 pull' x along a chain of Q vectors.
+
+    `own` is (Q, M, M), `links` (Q - 1, M, M) and `pull` (Q, M, N), for N problems at once. Returns
+    the solutions, and the logarithm of the system's determinant.
+    """
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+
+    count, size = own.shape[:2]
+    columns = np.zeros((count, 3 * size, size))
+    columns[:, :size] = own
+    columns[1:, :size] += links
+    columns[:-1, :size] += links
+    columns[:-1, size : 2 * size] = -links
+    index = np.arange(size)
+    bands = columns[:, np.arange(2 * size)[:, None] + index, index].swapaxes(0, 1)
+    bands = bands.reshape(2 * size, -1)
+    bands[0] *= 1 + _JITTER
+    factor = cholesky_banded(bands, lower=True, check_finite=False)
+    solved = cho_solve_banded((factor, True), pull.reshape(count * size, -1), check_finite=False)
+    return solved.reshape(pull.shape), 2 * float(np.log(factor[0]).sum())
