@@ -13,6 +13,7 @@ from .inference.discovery import Discovery as Discovery
 from .inference.discovery import discover as discover
 from .inference.estimate import fit as fit
 from .inference.ladder import with_ladder as with_ladder
+from .inference.likelihoods.posterior import Posterior as Posterior
 from .inference.rebin import Rebinned as Rebinned
 from .inference.rebin import rebin as rebin
 from .instrument.bandpass import Bandpass as Bandpass
@@ -22,8 +23,11 @@ from .instrument.laws import emission_law as emission_law
 from .instrument.transfer import Transfer as Transfer
 from .io.maps.reading import read_map as read_map
 from .io.maps.writing import write_map as write_map
+from .io.outputs.posterior import load_posterior as load_posterior
 from .io.outputs.results import load_result as load_result
 from .io.outputs.truth import read_truth as read_truth
+from .io.spectra.bandpowers import Bandpowers as Bandpowers
+from .io.spectra.bandpowers import read_bandpowers as read_bandpowers
 from .io.spectra.known import read_spectrum as read_spectrum
 from .io.tables.bandpasses import read_bandpass as read_bandpass
 from .io.tables.beams import read_beam as read_beam
@@ -34,6 +38,8 @@ from .model.shapes.cmb import CmbSpectrum as CmbSpectrum
 from .model.shapes.power_law import PowerLaw as PowerLaw
 from .model.spec import Component as Component
 from .model.spec import Model as Model
+from .pipeline.likelihoods.export import export as export
+from .pipeline.likelihoods.sampling import sample as sample
 from .pipeline.reporting import write_report as write_report
 from .pipeline.run import run as run
 from .pipeline.simulated.files import write_simulation as write_simulation

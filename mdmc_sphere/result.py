@@ -54,7 +54,7 @@ class Result(Separation):
     fits, filters, models : dict
         By field: "T", "E", "B".
     channels, bands, geometry, transform
-        As they were used. `geometry` is that of the maps.
+        As they were used. `geometry` is that of the maps, and None for a run from spectra.
     weights : Map or None
         The tapered mask with which the spectra were measured.
     warnings
@@ -79,7 +79,7 @@ class Result(Separation):
     models: dict[str, Model]
     channels: tuple[Channel, ...]
     bands: Bands
-    geometry: Geometry
+    geometry: Geometry | None
     transform: Transform
     weights: Map | None
     warnings: tuple[Notice, ...]
@@ -96,6 +96,12 @@ class Result(Separation):
         """Whether every field's fit reached an optimum."""
         return all(fit.converged for fit in self.fits.values())
 
+    def describe_source(self) -> str:
+        """The maps' pixels, or the file of spectra, in a few words."""
+        if self.geometry is not None:
+            return describe_geometry(self.geometry)
+        return f"spectra of {next(iter(self.provenance['inputs'].values()))['file']}"
+
     def __repr__(self) -> str:
         return f"Result(maps={list(self.maps)}, fits={self.fits})"
 
@@ -106,4 +112,4 @@ class Result(Separation):
         return as_html(self._heading(), self.fits, self.warnings)
 
     def _heading(self) -> str:
-        return f"{describe_data(self.fits)}; {describe_geometry(self.geometry)}"
+        return f"{describe_data(self.fits)}; {self.describe_source()}"

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mdmc_sphere._version import __version__
-from mdmc_sphere.cli import single, survey
+from mdmc_sphere.cli import likelihoods, single, survey
 
 app = typer.Typer(
     add_completion=False,
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 for command in (
     *(single.demo, single.init, single.run, single.simulate, single.report),
+    *(likelihoods.sample, likelihoods.export),
     *(survey.apply, survey.cross_spectra, survey.batch, survey.montecarlo),
 ):
     app.command()(command)

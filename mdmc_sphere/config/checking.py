@@ -15,6 +15,7 @@ from mdmc_sphere.model.shapes import SHAPES
 
 Raw = Mapping[str, Any]
 _REPEATED_TABLES = ("channel", "component", "template")
+_FOR_MAPS = ("channel", "mask", "bands", "maps", "pixel_window", "periodic", "truth")
 _READER_PREFIXES = ("bandpass", "beam", "noise", "spectrum")
 
 
@@ -61,17 +62,32 @@ def conflicts(raw: Raw, *, needs_maps: bool = True) -> Iterator[str]:
         if needs_maps and not table.keys() & {"map", "splits"}:
             yield f"{place}: `map` is missing. Add it, or `splits`."
     for place, table in components:
-        yield from _unknown(place, table, "reference", channel_names)
+        if channels:  # a file of spectra has names of its own
+            yield from _unknown(place, table, "reference", channel_names)
         yield from _unknown(place, table, "deproject", component_names)
         yield from _unknown(place, table, "correlated_with", component_names)
         yield from (f"{place}: {text}" for text in _component_conflicts(table, len(channels)))
-    yield from _unknown("[fit]", _table(raw, "fit"), "calibrate", [*channel_names, "absolute"])
+    if channels:
+        yield from _unknown("[fit]", _table(raw, "fit"), "calibrate", [*channel_names, "absolute"])
     yield from _unknown("[maps]", _table(raw, "maps"), "components", component_names)
     yield from _unknown("[maps]", _table(raw, "maps"), "geometry", channel_names)
-    yield from _noise_conflicts(_table(raw, "fit").get("noise"), channels)
+    if "spectra" not in raw:
+        yield from _noise_conflicts(_table(raw, "fit").get("noise"), channels)
     bands = _table(raw, "bands")
     if "edges" in bands and bands.keys() & {"lmin", "lmax", "width"}:
         yield "[bands]: give either `edges`, or `lmin`, `lmax` and `width`, not both."
+
+
+def source_conflicts(raw: Raw) -> Iterator[str]:
+    """The mistakes of a run that should start either from maps or from spectra."""
+    if "spectra" not in raw:
+        if "channel" not in raw:
+            yield "there is no [[channel]]. Add at least one, or [spectra]."
+        if raw.get("fields") in ("E", "B", "TE"):
+            yield f"`fields` is {raw['fields']!r}, which needs [spectra]. Maps give T, EB or TEB."
+        return
+    for key in filter(raw.__contains__, _FOR_MAPS):
+        yield f"`{key}` is for a run from maps, and this one is from [spectra]. Remove one of them."
 
 
 def _channel_conflicts(table: Raw) -> Iterator[str]:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
-from mdmc_sphere.config.checking import conflicts, describe
+from mdmc_sphere.config.checking import conflicts, describe, source_conflicts
 from mdmc_sphere.config.schema import Config, Table
 from mdmc_sphere.errors import InputError, raise_together
 from mdmc_sphere.io.text import read_text
@@ -85,6 +85,8 @@ def validate(
     """
     _check_size(raw, source)
     problems = list(conflicts(raw, needs_maps=schema is Config))
+    if schema is Config:
+        problems += source_conflicts(raw)
     try:
         checked = schema.model_validate(raw, context={"folder": folder})
     except ValidationError as error:

@@ -271,6 +271,20 @@ class BandsTable(Table):
     weighting: Literal["l(l+1)", "flat"] = "l(l+1)"
 
 
+class SpectraTable(Table):
+    """A file of spectra, in place of maps."""
+
+    file: File
+    channels: Annotated[list[Name], Field(min_length=1)] | None = None
+    bands: Annotated[list[int], Field(min_length=2, max_length=2)] | None = None
+    n_modes: list[Positive] | None = None
+    convention: Literal["bbpower", "mflike"] | None = None
+    includes_noise: bool | None = None
+    noise: File | None = None
+    fiducial: File | None = None
+    covariance: File | None = None
+
+
 class FitTable(Table):
     noise: Annotated[str, AfterValidator(_noise_model)] | None = None
     calibrate: Name | None = None
@@ -298,13 +312,14 @@ class RunTable(Table):
 class Config(Table):
     """One run. Paths are absolute, and the files exist."""
 
-    fields: Fields = "T"
+    fields: Literal["T", "E", "B", "TE", "EB", "TEB"] = "T"
     pixel_window: bool = True
     periodic: bool = False
     truth: Annotated[Location, AfterValidator(_existing_folder)] | None = None
     bands: BandsTable = Field(default_factory=BandsTable)
     mask: MaskTable | None = None
-    channel: Annotated[list[ChannelTable], Field(min_length=1, max_length=LIMITS["channels"])]
+    channel: Annotated[list[ChannelTable], Field(min_length=1, max_length=LIMITS["channels"])] = []
+    spectra: SpectraTable | None = None
     component: Annotated[list[ComponentTable], Field(min_length=1, max_length=LIMITS["components"])]
     prior: Annotated[dict[str, dict[str, float]], BeforeValidator(_priors)] | None = None
     fit: FitTable = Field(default_factory=FitTable)
@@ -314,7 +329,7 @@ class Config(Table):
     @property
     def input_files(self) -> list[Path]:
         """Every file that the run reads."""
-        tables = [*self.channel, *([self.mask] if self.mask else [])]
+        tables = [*self.channel, *filter(None, (self.mask, self.spectra))]
         files = [value for table in tables for _, value in table if isinstance(value, Path)]
         files += [path for table in self.channel for path in table.splits or ()]
         spectra = {table.spectrum for table in self.component} - {None, *SHAPES}

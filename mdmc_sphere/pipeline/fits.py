@@ -4,22 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Protocol
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.config.schema import FitTable
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.inference.ladder import with_ladder
+from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.spec import Model
-from mdmc_sphere.pipeline.models import FieldModel
 from mdmc_sphere.pipeline.progress import Stages
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
+class Recipe(Protocol):
+    """What makes one field's model, from maps or from a file of spectra."""
+
+    @property
+    def channels(self) -> list[Channel]: ...
+
+    def model(
+        self,
+        spectra: SpectralMatrices,
+        bands: Bands,
+        *,
+        references: Mapping[str, str],
+        gains: Floats | None,
+    ) -> Model: ...
+
+
 def fit_fields(
-    recipes: Mapping[str, FieldModel],
+    recipes: Mapping[str, Recipe],
     options: FitTable,
     bands: Bands,
     spectra: Mapping[str, SpectralMatrices],
@@ -62,8 +79,17 @@ def fit_fields(
     return {field: fits[field] for field in recipes}, models
 
 
+def field_warnings(fits: Mapping[str, Fit]) -> tuple[Notice, ...]:
+    """Every fit's warnings, each with its field if there are several."""
+    return tuple(
+        text if len(fits) == 1 else text.prefixed(f"Field {field}: ")
+        for field, fit in fits.items()
+        for text in fit.warnings
+    )
+
+
 def _fit(
-    field: str, recipe: FieldModel, spectra: SpectralMatrices, model: Model, options: FitTable
+    field: str, recipe: Recipe, spectra: SpectralMatrices, model: Model, options: FitTable
 ) -> Fit:
     """One fit, in which a free law takes the unit of its reference channel."""
     span = options.mixing_range

@@ -1,12 +1,18 @@
-"""Telling a caller how far a run has come, and timing its stages."""
+"""Telling a caller how far a run has come, timing its stages, and noting how it was made."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TypeAlias, TypeVar
+from datetime import UTC, datetime
+from importlib.metadata import version
+from platform import python_version
+from typing import Any, TypeAlias, TypeVar
 
+from mdmc_sphere._version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "ducc0", "healpy", "astropy", "camb")
 T = TypeVar("T")
 Progress: TypeAlias = Callable[[str, int, int], object]
 """Called with a stage's name, the steps done and the steps in all."""
@@ -33,3 +39,14 @@ class Stages:
             yield item
             self._progress(stage, done, total)
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+
+
+def provenance(inputs: dict[str, dict[str, str]], stages: Stages) -> dict[str, Any]:
+    """`Result.provenance`, for a run that ends now. `inputs` are by channel."""
+    return {
+        "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"),
+        "versions": {"mdmc_sphere": __version__, "python": python_version()}
+        | {name: version(name) for name in _LIBRARIES},
+        "inputs": inputs,
+        "seconds": dict(stages.seconds),
+    }

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from mdmc_sphere.errors import InputError, warn
+from mdmc_sphere.inference.likelihoods.posterior import Posterior
 from mdmc_sphere.io.outputs.folders import check_file, staged_addition
+from mdmc_sphere.io.outputs.posterior import fit_digest, load_posterior, stored_posteriors
 from mdmc_sphere.io.outputs.results import REPORT_FILE, has_report, load_result
 from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.result import Result
 
 
-def write_report(result: Result, path: str | os.PathLike[str]) -> None:
+def write_report(
+    result: Result, path: str | os.PathLike[str], *, posteriors: Sequence[Posterior] = ()
+) -> None:
     """Write a result's report: one HTML file that needs no other, and no network.
 
-    As with `write_map`, a file at `path` is replaced.
+    As with `write_map`, a file at `path` is replaced. Of `posteriors`, from `sample`, the page
+    shows the first that belongs to each field's fit.
 
     Warns
     -----
@@ -33,7 +39,7 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     try:
         from mdmc_sphere.report.page import build_page
 
-        page = build_page(result, truth, omissions)
+        page = build_page(result, truth, omissions, _own_posteriors(result, posteriors))
         html, omissions = page.html, list(page.omissions)
     except Exception as error:  # even a broken matplotlib must not cost a finished run
         omissions.append(f"The page could not be made ({type(error).__name__}: {error}).")
@@ -47,14 +53,32 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
         warn("report_incomplete", message)
 
 
-def update_report(folder: Path, *, overwrite: bool = False) -> Path:
-    """Draw the report of a run's folder again, as a part of that run's output."""
+def _own_posteriors(result: Result, posteriors: Sequence[Posterior]) -> dict[str, Posterior]:
+    """By field. One that was left by an earlier run in the same folder belongs to no fit."""
+    return {
+        field: posterior
+        for posterior in reversed(posteriors)
+        for field, fit in result.fits.items()
+        if posterior.source == fit_digest(fit, result.models[field])
+    }
+
+
+def update_report(
+    folder: Path, *, overwrite: bool = False, posteriors: Sequence[Posterior] = ()
+) -> Path:
+    """Draw the report of a run's folder again, with the posteriors that it holds, as its own."""
     result = load_result(folder)
     folder = folder if folder.is_dir() else folder.parent
     overwrite = overwrite or has_report(folder)
     check_file(folder / REPORT_FILE, overwrite=overwrite)
+    posteriors = list(posteriors)
+    for each in stored_posteriors(folder):
+        try:
+            posteriors.append(load_posterior(each))
+        except InputError as error:
+            warn("report_incomplete", f"The report leaves out a posterior. {error}")
     with staged_addition(folder, "run", overwrite=overwrite) as staging:
-        write_report(result, staging / REPORT_FILE)
+        write_report(result, staging / REPORT_FILE, posteriors=posteriors)
     return folder / REPORT_FILE
 
 

@@ -12,6 +12,7 @@ from mdmc_sphere.errors import issue_warnings
 from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.folders import SUMMARY, staged_folder
 from mdmc_sphere.io.outputs.results import REPORT_FILE, RESULT_FILE, TRUSTED_FILE, write_result
+from mdmc_sphere.pipeline.from_spectra import solve_spectra
 from mdmc_sphere.pipeline.progress import Progress, Stages
 from mdmc_sphere.pipeline.solving import plan_run, solve
 from mdmc_sphere.result import Result
@@ -28,6 +29,8 @@ def run(
     progress: Progress | None = None,
 ) -> Result:
     """Fit the maps that a configuration names, and separate them: what `mdmc run` does.
+
+    With [spectra] in place of maps, the result has fits and no maps.
 
     Parameters
     ----------
@@ -81,13 +84,16 @@ def run_quietly(
 
     `use_cache` is for the default cache alone, and `source` is that of `staged_folder`.
     """
-    plan, stages = plan_run(loaded), Stages(progress)
+    plan, stages = None if loaded.config.spectra else plan_run(loaded), Stages(progress)
     nthreads = nthreads or loaded.config.run.threads
     rule: dict[str, Any] = {"overwrite": overwrite, "inputs": loaded.input_files, "source": source}
     rule["expected"] = _expected_files(loaded) + [REPORT_FILE] * report
     staging = staged_folder(out, "run", **rule) if out else nullcontext()
     with staging as folder, thread_budget(nthreads):
-        result = solve(plan, stages, nthreads=nthreads, use_cache=use_cache)
+        if plan is None:
+            result = solve_spectra(loaded, stages)
+        else:
+            result = solve(plan, stages, nthreads=nthreads, use_cache=use_cache)
         if folder is not None:
             with stages.step("files"):
                 write_result(folder, result, destination=out)
@@ -101,7 +107,7 @@ def run_quietly(
 
 def _expected_files(loaded: LoadedConfig) -> list[str]:
     """Most of what the run will write, so that a clash is found before the work, not after."""
-    wanted = loaded.config.maps.components
+    wanted = [] if loaded.config.spectra else loaded.config.maps.components
     names = [table.name for table in loaded.config.component] if wanted is None else wanted
     maps = [f"{folder}/{safe_name(name)}.fits" for name in names for folder in ("maps", "alms")]
     return [SUMMARY, RESULT_FILE, *maps, *([TRUSTED_FILE] if loaded.config.mask else [])]

@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
-from platform import python_version
 from typing import Any
 
-from mdmc_sphere._version import __version__
 from mdmc_sphere.config.loading import LoadedConfig
 from mdmc_sphere.config.schema import Config
 from mdmc_sphere.errors import InputError, Notice, collected, raise_together, recorded_warnings
@@ -21,7 +17,7 @@ from mdmc_sphere.pipeline.data_checks import (
     warn_of_unrelated,
     warn_of_wrong_units,
 )
-from mdmc_sphere.pipeline.fits import fit_fields
+from mdmc_sphere.pipeline.fits import field_warnings, fit_fields
 from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
 from mdmc_sphere.pipeline.inputs import (
     Inputs,
@@ -33,15 +29,13 @@ from mdmc_sphere.pipeline.inputs import (
 from mdmc_sphere.pipeline.maps import make_maps, output_beam
 from mdmc_sphere.pipeline.memory import check_memory, mode_store
 from mdmc_sphere.pipeline.models import FieldModel
-from mdmc_sphere.pipeline.progress import Stages
+from mdmc_sphere.pipeline.progress import Stages, provenance
 from mdmc_sphere.pipeline.spectra import check_bands, choose_bands, measure
 from mdmc_sphere.pipeline.splits import with_differences
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed, transform_sources
 from mdmc_sphere.result import Result
 from mdmc_sphere.separation.design import make_filter
 from mdmc_sphere.spectra.bands import Bands
-
-_LIBRARIES = ("numpy", "scipy", "ducc0", "healpy", "astropy", "camb")
 
 
 @dataclass(frozen=True)
@@ -157,11 +151,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         transform=replace(harmonics.transform, nthreads=None),
         weights=coverage.weights,
         purify=harmonics.purify,
-        warnings=tuple(
-            text if len(fits) == 1 else text.prefixed(f"Field {field}: ")
-            for field, fit in fits.items()
-            for text in fit.warnings
-        ),
+        warnings=field_warnings(fits),
         previews={
             each.source.channel.name: each.preview
             for each in transformed
@@ -173,7 +163,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         },
         config=plan.loaded.text,
         truth=config.truth,
-        provenance=_provenance(transformed, stages)
+        provenance=provenance({t.source.channel.name: _origin(t) for t in transformed}, stages)
         | {"geometry_of": config.maps.geometry}
         | _mask_in_maps(config),
     )
@@ -188,18 +178,5 @@ def _mask_in_maps(config: Config) -> dict[str, Any]:
     return {"premultiplied": {"channels": names, "mask": str(config.mask.map), "options": options}}
 
 
-def _provenance(transformed: list[Transformed], stages: Stages) -> dict[str, Any]:
-    return {
-        "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"),
-        "versions": {"mdmc_sphere": __version__, "python": python_version()}
-        | {name: version(name) for name in _LIBRARIES},
-        "inputs": {
-            each.source.channel.name: {
-                "file": Path(each.source.label).name,
-                "digest": each.content,
-                "frame": each.source.geometry.frame,
-            }
-            for each in transformed
-        },
-        "seconds": dict(stages.seconds),
-    }
+def _origin(transformed: Transformed) -> dict[str, str]:
+    return {"file": Path(transformed.source.label).name, "digest": transformed.content}

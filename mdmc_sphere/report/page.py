@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import zip_longest
 
@@ -16,10 +16,11 @@ from mdmc_sphere.fitting.fit import (
     ladder_listing,
     verdict_listing,
 )
-from mdmc_sphere.geometry.preview import describe_geometry
+from mdmc_sphere.inference.likelihoods.posterior import Posterior
 from mdmc_sphere.report import emission, filters, goodness, maps, spectra
 from mdmc_sphere.report.field_view import Subject, subjects
 from mdmc_sphere.report.panels import Panel, data_uri
+from mdmc_sphere.report.posterior import posterior_panels
 from mdmc_sphere.report.scores import compare, score_listing
 from mdmc_sphere.report.verdict import candidate_listing, channel_listing, judge
 from mdmc_sphere.result import Result
@@ -50,12 +51,20 @@ class _Gallery:
         return self
 
 
-def build_page(result: Result, truth: Truth | None, omissions: Sequence[str] = ()) -> Page:
+def build_page(
+    result: Result,
+    truth: Truth | None,
+    omissions: Sequence[str] = (),
+    posteriors: Mapping[str, Posterior] | None = None,
+) -> Page:
     """Draw every figure and fill the template. One figure's failure costs only that figure."""
     omissions, comparison = list(omissions), None
     if truth is not None:
         with _noting(omissions, "The comparison with the truth"):
             comparison = compare(result, truth)
+    posteriors = posteriors or {}
+    widened = {field: each.widened(result.fits[field]) for field, each in posteriors.items()}
+    result = replace(result, fits=result.fits | widened)
     fields = subjects(result, None, truth if comparison else None)
     calibrated = [subject for subject in fields if subject.fit.gain_error.any()]
 
@@ -78,6 +87,9 @@ def build_page(result: Result, truth: Truth | None, omissions: Sequence[str] = (
         "convergence": by_field("convergence", goodness.convergence_panels),
     }
     galleries["inputs"].add(partial(maps.mask_panels, result))
+    galleries["posterior"] = _Gallery("posterior")
+    for posterior in posteriors.values():
+        galleries["posterior"].add(partial(posterior_panels, posterior))
     if comparison is not None:
         galleries["truth"].add(partial(maps.residual_panels, result, comparison))
     omissions += [text for gallery in galleries.values() for text in gallery.failures]
@@ -91,7 +103,8 @@ def build_page(result: Result, truth: Truth | None, omissions: Sequence[str] = (
     html = environment.get_template("report.html").render(
         result=result,
         data=describe_data(result.fits),
-        pixels=describe_geometry(result.geometry),
+        pixels=result.describe_source(),
+        posteriors=list(posteriors.values()),
         verdict=judge(result),
         fit_table=verdict_listing(result.fits),
         component_table=component_listing(result.fits),

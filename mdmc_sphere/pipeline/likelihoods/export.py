@@ -115,8 +115,8 @@ def _component_blocks(result: Result, name: str) -> list[Block]:
 
 def _channel_blocks(result: Result) -> list[Block]:
     fits = dict(result.fits)
-    if result.joint is not None:
-        fits = {"TE": result.joint.fit} | {field: fits[field] for field in fits if field == "B"}
+    if (joint := getattr(result, "joint", None)) is not None:
+        fits = {"TE": joint.fit} | {field: fits[field] for field in fits if field == "B"}
     n_points = sum(packed(fit.matrices).size for fit in fits.values())
     if n_points > _MOST_POINTS:
         raise InputError(
