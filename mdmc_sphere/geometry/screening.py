@@ -52,6 +52,10 @@ def fading(values: Floats, weights: Floats) -> tuple[bool, bool]:
     )
     # Nearer to the mask's fall than to none. Real skies and their noise rise towards a mask.
     fades = bool(size[0] / size[-1] < min(np.sqrt(weight[0] / weight[-1]), 0.5))
+    # A narrow taper shows better between neighbours, where the sky itself hardly changes.
+    fall, drop = np.diff(np.log([mask, np.abs(sky)]), axis=1)[:, 0]
+    follows = drop[abs(fall) > 0.25] / fall[abs(fall) > 0.25] > 0.5
+    fades |= bool(follows.sum() > follows.size / 2 + 3 * np.sqrt(follows.size))
     chance = 4 * 1.2 / np.sqrt([group.sum() for group in groups])
     is_even = np.abs(np.log(roughness / (roughness[-1] or np.nan) + 1e-30)) < 0.15 + chance
     return fades, fades and is_cut and bool(is_even.all())

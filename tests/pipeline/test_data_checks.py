@@ -8,6 +8,7 @@ import pytest
 from astropy.io import fits
 
 import mdmc_sphere as mdmc
+from mdmc_sphere.geometry.screening import fading
 from mdmc_sphere.config.drafting import write_draft
 from mdmc_sphere.config.loading import load_config
 from mdmc_sphere.errors import recorded_warnings
@@ -56,6 +57,13 @@ def test_another_taper_in_the_maps_is_flagged_and_left(toy):
         assert (codes["tapered_twice"].severity, "premultiplied" in codes) == ("wrong", False)
     with pytest.raises(mdmc.InputError, match="needs the mask"):
         measured([toy.maps[0]], premultiplied=True)
+
+
+def test_a_narrow_taper_shows_on_a_real_sky_that_brightens_towards_it(data):
+    sky = mdmc.read_map(data / "sky" / "p857_dgsm_128_1deg.fits").values
+    height = np.abs(np.dot([0.3, 0, 1], hp.pix2vec(128, np.arange(sky.size))))
+    taper = np.clip((height - 0.1) / 0.015, 0, 1)
+    assert (fading(sky * (taper > 0), taper)[0], fading(sky * taper, taper)[0]) == (False, True)
 
 
 def test_a_run_and_its_filter_take_premultiplied_maps(toy, tmp_path):
