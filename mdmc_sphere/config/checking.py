@@ -14,6 +14,7 @@ from mdmc_sphere.model.noise.splits import SPLIT_MODELS
 from mdmc_sphere.model.shapes import SHAPES
 
 Raw = Mapping[str, Any]
+NO_BEAM = "no beam is given. Set `fwhm_arcmin` (0 for no beam) or `beam`."
 _REPEATED_TABLES = ("channel", "component", "template")
 _FOR_MAPS = ("channel", "mask", "bands", "maps", "pixel_window", "periodic", "truth")
 _READER_PREFIXES = ("bandpass", "beam", "noise", "spectrum")
@@ -95,7 +96,7 @@ def _channel_conflicts(table: Raw) -> Iterator[str]:
         yield "both `beam` and `fwhm_arcmin` are given. Keep one."
     misspelt = difflib.get_close_matches("fwhm_arcmin", [str(key) for key in table], 1, 0.5)
     if "beam" not in table and not set(misspelt) - {"pixel_arcmin"}:
-        yield "no beam is given. Set `fwhm_arcmin` (0 for no beam) or `beam`."
+        yield NO_BEAM
     for pair in [("map", "splits"), *combinations(("noise", "half_difference", "splits"), 2)]:
         if set(pair) <= table.keys():
             yield f"both `{pair[0]}` and `{pair[1]}` are given. Keep one."

@@ -13,14 +13,13 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
-from mdmc_sphere.config.checking import conflicts, describe, source_conflicts
+from mdmc_sphere.config.checking import NO_BEAM, conflicts, describe, source_conflicts
 from mdmc_sphere.config.schema import Config, Table
 from mdmc_sphere.errors import InputError, raise_together
 from mdmc_sphere.io.text import read_text
 from mdmc_sphere.limits import check_limit
 from mdmc_sphere.quantities import plain
 
-NO_BEAM = "(0 for no beam) or `beam`."
 T = TypeVar("T", bound=Table)
 ConfigSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -6,15 +6,17 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools
 from mdmc_sphere.errors import InputError, warn
-from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.base import Map, Modes
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.screening import fading, hot_pixel
+from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.pipeline.sources import Source, read_alone
 from mdmc_sphere.pipeline.transforms import Transformed
@@ -119,15 +121,32 @@ def check_distinct(latest: Transformed, earlier: Sequence[Transformed]) -> None:
             )
 
 
+def check_distinct_alm(modes: Sequence[Modes], channels: Sequence[Channel]) -> None:
+    """Refuse alm that two channels hold."""
+    for (one, first), (other, second) in combinations(zip(modes, channels, strict=True), 2):
+        if np.array_equal(one.values[:99], other.values[:99]) and np.array_equal(
+            one.values, other.values
+        ):
+            raise InputError(
+                f"The same alm are given twice, for the channels {first.name!r} and "
+                f"{second.name!r}. Correct `data`, or remove one."
+            )
+
+
 def warn_of_wrong_units(
-    spectra: SpectralMatrices, sources: Sequence[Source], mask: Map | None
+    spectra: SpectralMatrices,
+    channels: Sequence[Channel],
+    sources: Sequence[Source] = (),
+    mask: Map | None = None,
 ) -> None:
-    """Warn of each channel whose temperature power is a factor 1e6 or more off the CMB's."""
+    """Warn of each channel whose temperature power is a factor 1e6 or more off the CMB's.
+
+    One whose map, among `sources`, owes its power to a hot pixel has been warned of for that.
+    """
     ell = np.asarray(spectra.ell, dtype=float)
     # The CMB's D_l, to a factor of four: all that a test for factors of a million needs.
     rough_cl = 2 * np.pi * 2500 * np.exp(-((ell / 1350) ** 2)) / (ell * (ell + 1))
-    for index, source in enumerate(sources):
-        channel = source.channel
+    for index, channel in enumerate(channels):
         used = spectra.active[:, index] & (ell <= _LAST_PRIMARY_MULTIPOLE)
         reading = 0.0
         with suppress(InputError):
@@ -139,7 +158,11 @@ def warn_of_wrong_units(
         cmb_matters = _CMB_WINDOW_GHZ[0] <= frequency <= _CMB_WINDOW_GHZ[1]
         if np.median(ratio) < _TOO_FAINT:
             factor, sense = 1 / np.sqrt(np.median(np.abs(ratio))), "fainter"
-        elif cmb_matters and ratio.min() > _TOO_BRIGHT and not hot_pixel(read_alone(source), mask):
+        elif cmb_matters and ratio.min() > _TOO_BRIGHT:
+            if any(
+                hot_pixel(read_alone(s), mask) for s in sources if s.channel.name == channel.name
+            ):
+                continue
             factor, sense = np.sqrt(ratio.min()), "brighter"
         else:
             continue

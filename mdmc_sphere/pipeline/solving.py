@@ -118,7 +118,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
     first = config.fields[0]
     warn_of_unrelated(spectra[first], [each for each in sources if first in each.fields])
     if "T" in spectra and any(table.sed == "cmb" for table in config.component):
-        warn_of_wrong_units(spectra["T"], [s for s in sources if "T" in s.fields], coverage.weights)
+        warn_of_wrong_units(spectra["T"], plan.models["T"].channels, sources, coverage.weights)
     if differences := plan.inputs.differences:
         stream = transform_sources(differences, coverage, bands, harmonics, for_maps=False)
         noise = list(stages.each("differences", stream, len(differences)))

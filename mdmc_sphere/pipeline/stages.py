@@ -16,6 +16,7 @@ from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.arrays import as_map
 from mdmc_sphere.pipeline.data_checks import (
     check_distinct,
+    check_distinct_alm,
     screened,
     share_a_sky,
     warn_of_unrelated,
@@ -128,9 +129,13 @@ def spectral_matrices(
             given = choose()
             if (held := max(each.lmax for each in by_field[field])) < given.lmax:
                 given = choose(lmax=held)
-        return measure_spectra(
+        check_distinct_alm(by_field[field], channels)
+        matrices = measure_spectra(
             by_field, channels, given, weights=weights, nthreads=transform.nthreads
         )[field]
+        if field == "T" and share_a_sky(matrices):
+            warn_of_wrong_units(matrices, channels)
+        return matrices
 
     sources, differences = split_sources(items, channels, group, pixel_window=pixel_window)
     declared = {channel.name: premultiplied for channel in channels}
@@ -147,7 +152,7 @@ def spectral_matrices(
         spectra = measure(found[: len(sources)], coverage, chosen, harmonics)
         warn_of_unrelated(spectra[group[0]], sources)
         if field == "T" and share_a_sky(spectra["T"]):
-            warn_of_wrong_units(spectra["T"], sources, coverage.weights)
+            warn_of_wrong_units(spectra["T"], channels, sources, coverage.weights)
         return with_differences(spectra, found[len(sources) :], coverage, chosen, harmonics)[field]
 
     return within_coverage(

@@ -8,10 +8,10 @@ import pytest
 from astropy.io import fits
 
 import mdmc_sphere as mdmc
-from mdmc_sphere.geometry.screening import fading
 from mdmc_sphere.config.drafting import write_draft
 from mdmc_sphere.config.loading import load_config
 from mdmc_sphere.errors import recorded_warnings
+from mdmc_sphere.geometry.screening import fading
 from mdmc_sphere.pipeline.solving import plan_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
@@ -97,6 +97,10 @@ def test_the_stages_make_the_checks_of_a_run(toy):
     assert "NESTED" in measured([hp.reorder(maps[0], r2n=True)])[1]["wrong_ordering"]
     with pytest.raises(mdmc.InputError, match="same map is given twice"):
         measured([maps[0], maps[0]])
+    alms = [hp.map2alm(sky, lmax=64, iter=0) for sky in maps]
+    assert "'a'" in measured([1e6 * alms[0], *alms[1:]], channels)[1]["suspect_unit"]
+    with pytest.raises(mdmc.InputError, match="same alm are given twice"):
+        measured([alms[0], alms[0]])
 
 
 def test_missing_beams_and_units_are_reported_in_one_round(toy, tmp_path):
