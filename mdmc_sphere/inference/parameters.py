@@ -1,5 +1,6 @@
 """From a solver's last point to a `Fit`, in the channels' own units."""
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import compress, permutations
 from typing import Any
@@ -121,6 +122,7 @@ def _laws(
     fields: dict[str, Any] = {
         key: {} for key in ("mixing", "mixing_error", "indices", "index_error", "reference", "unit")
     }
+    fields["mixing_slopes"] = {}
     for block, reference in zip(layout.blocks, gauge.references, strict=True):
         item, law, k = block.component, block.component.law, block.columns.start
         values = shared[block.indices]
@@ -129,6 +131,8 @@ def _laws(
             spread = dict(zip(law.free, error[block.indices].tolist(), strict=True))
             fields["indices"][item.name] = law.indices | fitted
             fields["index_error"][item.name] = dict.fromkeys(law.indices, 0.0) | spread
+            for index, slope in _index_slopes(law, law.indices | fitted).items():
+                fields["mixing_slopes"][f"{item.name}.{index}"] = slope * (mixing[:, k] != 0)
         if law is not None:
             slopes = law.jacobian(values) * layout.fixed[:, k, None] * scale
             mixing_error[:, k] += _tied(slopes, covariance[block.indices, block.indices])[0]
@@ -138,6 +142,15 @@ def _laws(
         fields["reference"][item.name] = reference
         fields["unit"][item.name] = item.unit or (None if law is None else law.unit)
     return fields
+
+
+def _index_slopes(law: Any, indices: dict[str, float]) -> dict[str, Floats]:
+    """The derivatives of a law by every index that can be set free, at these values."""
+    with suppress(TypeError):
+        law = replace(law, free=tuple(indices))
+    if not law.free:
+        return {}
+    return dict(zip(law.free, law.jacobian([indices[key] for key in law.free]).T, strict=True))
 
 
 def _spectra(layout: Layout, state: State, errors: Errors, covariance: Floats) -> dict[str, Any]:

@@ -61,7 +61,7 @@ class FieldModel:
         names = [channel.name for channel in self.channels]
         check_model(model, len(names), n_bands, channels=names)
         if (options := self.filter_options()) is not None:
-            check_request(self.sky.components, **options)
+            check_request(self.sky.components, slopes=self._slopes(), **options)
 
     def model(
         self,
@@ -85,13 +85,18 @@ class FieldModel:
         """The arguments of `make_filter`, or None if no map of this field is wanted."""
         wanted = self._config.maps.components
         names = [name for name in self.sky.components if wanted is None or name in wanted]
+        names_and_slopes = [*self.sky.components, *self._slopes()]
         deproject = {
-            table.name: [name for name in table.deproject if name in self.sky.components]
+            table.name: [name for name in table.deproject if name in names_and_slopes]
             for table in self.sky.tables
             if table.name in names
         }
         options = {"kind": self._config.maps.filter, "components": names, "deproject": deproject}
         return options if names else None
+
+    def _slopes(self) -> list[str]:
+        laws = {name: item.law for name, item in self.sky.components.items()}
+        return [f"{name}.{index}" for name, law in laws.items() if law for index in law.indices]
 
     def _noise(self, given: Floats) -> dict[str, Any]:
         """The arguments of `Model` that describe the noise, with `given` where it is known."""

@@ -91,7 +91,7 @@ def _factors(
 ) -> Floats:
     """(outputs, S): the channel's weights, with its beam exchanged for that of the output."""
     weights = filter.interpolate(filter.weights[:, :, index], ell).T
-    own, wanted = channel.beam.transfer(ell, field), beam.transfer(ell, field)
+    own, wanted = channel.response(ell, field), beam.transfer(ell, field)
     used = weights.any(axis=0) & (wanted != 0)
     last = np.inf if channel.lmax is None else channel.lmax
     missing = (ell < channel.lmin) | (ell >= last + 1)

@@ -40,6 +40,7 @@ REACHES = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
 # Errors of the channels' gains, and of their beams at their last multipoles.
 GAIN_ERRORS = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
 _ROUNDS = 3  # to find the output's power, on which the chance errors depend
+_DOUBT = 0.1  # the share of a mask's leakage that may be emission after all
 _JITTER = 1e-14
 _ROUNDING = float(np.finfo(float).eps)
 
@@ -144,14 +145,22 @@ def estimate_weights(
     return problem.estimate(offset, gains, gain_error)
 
 
-def split_power(known_share: Floats, n_modes: Floats) -> tuple[Floats, Floats]:
-    """The unknown power of templates of unit power, (K, M), and their total with the known.
+def split_power(
+    known: Floats, n_modes: Floats, leaked: Floats | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """Find the unknown power in M white templates, given what is `known` and `leaked`, (K, M, M).
 
-    What could be a chance excess of the known power is not counted as unknown.
+    What could be a chance excess of the known power is not counted. Returns the unknown power,
+    (K, M), and its sum with the known, (K, M, M), both along some turned templates, and the turn.
     """
-    known_share = np.maximum(known_share, 0.0)
-    unknown = np.maximum(1 - known_share * chance_excess(known_share.shape[1], n_modes)[:, None], 0)
-    return unknown, known_share + unknown
+    size = known.shape[-1]
+    leaked = np.zeros_like(known) if leaked is None else leaked
+    excess = chance_excess(size, n_modes)[:, None, None]
+    explained, turn = np.linalg.eigh(known * excess + leaked / excess)
+    least = _DOUBT * np.sum(turn * (leaked @ turn), axis=1)
+    unknown = np.maximum(1 - explained, np.maximum(least, 0.0))
+    total = turn.mT @ known @ turn + unknown[..., None] * np.eye(size)
+    return unknown, total + _JITTER * total * np.eye(size), turn
 
 
 class _Problem:
@@ -171,9 +180,12 @@ class _Problem:
         self._known = np.concatenate([known, noise_root], axis=-1)
         self._law = laws @ response / (response @ response)  # so that w' law = 1
         seen = ilc.directions.mT @ self._known
-        share, turn = np.linalg.eigh(seen @ seen.mT)
+        leaked = ilc.directions.mT @ data.leakage
+        self._unknown, total, turn = split_power(
+            seen @ seen.mT, data.n_modes, leaked @ ilc.directions
+        )
         self._templates, coordinates = ilc.directions @ turn, turn.mT @ ilc.coordinates
-        self._unknown, total = split_power(share, data.n_modes)
+        follows = np.linalg.solve(total, self._unknown[..., None] * coordinates)
 
         quiet = least_variance(diagonal_root(data.unshared), laws, response) or ilc
         noise = np.sum(quiet.values**2 * data.unshared, axis=1)
@@ -182,7 +194,7 @@ class _Problem:
         metric = np.concatenate([metric, known[:1] / np.sqrt(noise[0])], axis=-1)
         prior = least_variance(metric, laws, response) or quiet
         self._centre, basis = prior.values[0], prior.directions[0]
-        effect = (self._unknown / np.sqrt(total * noise[:, None]))[..., None] * coordinates
+        effect = np.linalg.cholesky(total).mT @ follows / np.sqrt(noise)[:, None, None]
         # Emissions differ vastly in power. In their own basis that is only a matter of scale.
         self._basis = basis @ np.linalg.eigh(np.sum((effect @ basis).mT @ (effect @ basis), 0))[1]
         effect = effect[:-1] @ self._basis
@@ -190,11 +202,10 @@ class _Problem:
         self._stiffness = (effect.mT @ effect + np.eye(basis.shape[1])) / steps
 
         # w = ilc + templates @ (start + slope @ offset), and the correlations are linear in that.
-        follows = (self._unknown / total)[..., None] * coordinates
         self._slope = follows @ self._basis
         self._start = _times(follows, self._centre - self._ilc)
-        self._start -= _times(turn.mT @ seen, _times(self._known.mT, self._ilc)) / total
-        leaked = self._templates.mT @ data.leakage
+        self._start -= _times(np.linalg.solve(total, turn.mT @ seen) @ self._known.mT, self._ilc)
+        leaked = turn.mT @ leaked
         kept = np.eye(basis.shape[1]) - leaked @ self._templates
         self._design = kept @ self._slope
         self.bias = _times(kept, self._start) - _times(leaked, self._ilc)

@@ -124,7 +124,7 @@ def _lowest_multipole(channel: Channel | None, edge: int, field: str) -> int:
     """How far below the first band a channel reaches. The monopole and dipole are left out."""
     if channel is None:
         return min(2, edge)
-    beam = channel.beam.transfer(np.arange(edge + 1), field)
+    beam = channel.response(np.arange(edge + 1), field)
     weak = np.flatnonzero(beam < _WEAKEST_BEAM * beam[-1])
     return min(max(2, channel.lmin, int(weak.max(initial=0)) + 1), edge)
 

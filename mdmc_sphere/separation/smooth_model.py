@@ -138,7 +138,7 @@ def _white_noise(
     def rise(ell: Floats) -> Floats:
         if channel is None:
             return np.ones_like(ell)
-        beam = channel.beam.transfer(np.clip(ell, low, high), field)
+        beam = channel.response(np.clip(ell, low, high), field)
         return 1 / np.where(beam != 0, beam, 1.0) ** 2
 
     centres = band_centres(spectra)[seen]
