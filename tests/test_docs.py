@@ -108,6 +108,34 @@ def test_the_planck_recipe_runs_on_stand_ins(page):
     assert np.corrcoef(result.maps["cmb"].values[kept], truth[kept])[0, 1] > 0.9
 
 
+@pytest.mark.parametrize("page", ["act"], indirect=True)
+def test_the_act_recipe_runs_on_stand_ins(page):
+    config = tomllib.loads(blocks(page)[0][1])
+    act, *planck = config["channel"]
+    strip, options = (
+        mdmc.Car.covering(90, lat_deg=(-60, 21)),
+        {"nside": 24, "rng": 0},
+    )
+    space = mdmc.simulate("planck", channels=[table["name"] for table in planck], **options)
+    array = mdmc.Channel("act", frequency_ghz=97, unit="uK_CMB", beam=mdmc.Beam.gaussian(2))
+    ground = mdmc.simulate(
+        "planck", geometry=strip, channels=[array], depth=20, splits=4, **options
+    )
+    seen = strip.directions()[0] > -0.8
+    for path, split in zip(act["splits"], ground.splits("act"), strict=True):
+        mdmc.write_map(path, replace(split, values=split.values * seen))
+    mdmc.write_map(act["ivar"], mdmc.Map(seen * np.hypot(*strip.directions()[:2]), strip))
+    ell = np.arange(200.0)
+    np.savetxt(act["beam"], np.transpose([ell, array.beam.transfer(ell)]))
+    for table in planck:
+        mdmc.write_map(table["map"], space.maps[table["name"]])
+    mdmc.write_map(config["mask"]["map"], space.mask)
+    config["bands"]["lmax"], act["lmin"], config["maps"]["fwhm_arcmin"] = 40, 0, 480
+    result = mdmc.run(config | {"fields": "T"})
+    truth, kept = ground.truth.map("cmb", beam=result.beam).values, result.trusted.values > 0
+    assert np.corrcoef(result.maps["cmb"].values[kept], truth[kept])[0, 1] > 0.9
+
+
 def test_the_wmap_polarisation_files_run_to_q_and_u(data, tmp_path):
     paths = [data / "sky" / f"wmap_band_iqumap_r9_7yr_{band}_v4_udgraded32.fits" for band in "VW"]
     mask = data / "sky" / "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"

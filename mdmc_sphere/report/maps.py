@@ -167,7 +167,7 @@ def _draw(
     if sides is None:
         rim = Ellipse((1, 0.5), 1.994, 0.994, fill=False, color=MUTED, lw=0.5, clip_on=False)
         drawn.set_clip_path(axes.add_patch(rim))
-    else:
+    elif width < 90:  # on a wider image the scale varies too much for one
         _draw_ruler(axes, width)
 
     bar = cell.axes(0.2 * cell.width, _BAR - 0.19, 0.55 * cell.width, 0.085)
