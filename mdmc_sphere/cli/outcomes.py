@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from mdmc_sphere.cli import terminal
+from mdmc_sphere.errors import Notice
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -40,6 +41,11 @@ def conclude_jobs(table: Table, path: Path) -> None:
             f"the table has warnings for {len(doubted)} of the jobs done. "
             f"For {doubted[0]['job']}: {_short(doubted[0]['message'])}"
         )
+    if "untrusted" in table.colnames:
+        codes = Counter(code for cell in table["untrusted"] for code in cell.split())
+        for code, count in codes.most_common():
+            text = f"{count} of the jobs have this in the column `untrusted`."
+            terminal.warn(Notice(text, code, "wrong"))
     if wrong:
         raise typer.Exit(_EXIT_STATUSES[wrong[0]["status"]])
 

@@ -31,7 +31,7 @@ from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.result import Result
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.survey.job_names import Job, Row, Work
-from mdmc_sphere.survey.jobs import DONE, run_jobs
+from mdmc_sphere.survey.jobs import DONE, run_jobs, warning_cells
 from mdmc_sphere.survey.map_sets import MapSets, find_sets, listing_file
 from mdmc_sphere.survey.other_maps import (
     MapSet,
@@ -235,7 +235,7 @@ def _apply_as_job(
     origin = shared if isinstance(shared, Result) else _opened_once(shared, identity)
     kept = [] if isinstance(shared, Result) else [shared / RESULT_FILE]
     applied = _apply(origin, [*paths], request, out, overwrite, nthreads, kept, JOB)
-    row: Row = {"status": DONE, "message": " ".join(applied.warnings)}
+    row: Row = {"status": DONE, **warning_cells(applied.warnings)}
     region = True if applied.trusted is None else applied.trusted.values > 0
     for name, sky in applied.maps.items():
         for stokes, plane in zip(sky.fields.replace("T", "I"), sky.planes, strict=True):
@@ -267,7 +267,8 @@ def _read_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _essence(origin: Result) -> tuple:
     """All in a result that decides what it does to a map."""
-    method = origin.beam, origin.pixel_window, origin.transform, origin.bands
+    method: tuple = origin.beam, origin.pixel_window, origin.transform, origin.bands
+    method += (origin.purify,) if origin.purify else ()  # format 1 had none
     sky = origin.geometry, origin.weights and origin.weights.values
     return origin.filters, origin.channels, origin.read_options, origin.headers, method, sky
 

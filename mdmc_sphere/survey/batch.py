@@ -28,7 +28,7 @@ from mdmc_sphere.pipeline.progress import Progress
 from mdmc_sphere.pipeline.run import run_quietly
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.survey.job_names import Job, Row, Work
-from mdmc_sphere.survey.jobs import COLUMNS, DONE, NOT_CONVERGED, run_jobs
+from mdmc_sphere.survey.jobs import COLUMNS, DONE, NOT_CONVERGED, run_jobs, warning_cells
 from mdmc_sphere.survey.workers import Resources
 
 if TYPE_CHECKING:
@@ -230,7 +230,7 @@ def _run(loaded: LoadedConfig, report: bool, out: Path, overwrite: bool, nthread
         source=JOB,
     )
     status = DONE if result.converged else NOT_CONVERGED
-    row: Row = {"status": status, "message": " ".join(result.warnings)}
+    row: Row = {"status": status, **warning_cells(result.warnings)}
     for field, fit in result.fits.items():
         numbers = main_numbers(fit, result.bands)
         row |= {f"{field}_{name}": value for name, value in numbers.items()}

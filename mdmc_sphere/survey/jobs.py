@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mdmc_sphere.errors import InputError, warn
+from mdmc_sphere.errors import InputError, Notice, warn
 from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.folders import Output, claimed, is_intact
 from mdmc_sphere.io.outputs.locks import holder, locked, warn_of_waiting
@@ -42,6 +42,12 @@ _TABLES = [f"jobs.{format}" for format in FORMATS]
 # A job holds its maps' modes twice over under a mask, and a few maps besides.
 _MEMORY_PER_INPUT_BYTE = 3
 _SECONDS_BETWEEN_TABLES = 60
+
+
+def warning_cells(notices: Sequence[Notice]) -> Row:
+    """A job's warnings, and the codes of those which say that a number is wrong."""
+    codes = dict.fromkeys(each.code for each in notices if each.severity == "wrong")
+    return {"message": " ".join(notices)} | ({"untrusted": " ".join(codes)} if codes else {})
 
 
 def run_jobs(

@@ -211,6 +211,14 @@ def test_workers_share_out_the_cores(monkeypatch):
     assert max(each["num_threads"] for each in libraries) == default == 3
 
 
+def test_jobs_with_a_wrong_number_are_counted(toy, tmp_path):
+    config = toy.config()
+    config["channel"][0]["map"] = toy.write(tmp_path / "a.fits", toy.maps[0] * toy.mask)
+    said = invoke("batch", toy.save(config, tmp_path), "--out", tmp_path, "--workers", "0")
+    assert "1 of the jobs have this in the column `untrusted`. [zero_pixels" in said
+    assert "zero_pixels" in Table.read(tmp_path / "jobs.ecsv")["untrusted"][0]
+
+
 def test_the_exit_status_is_that_of_the_worst_job(toy, tmp_path, monkeypatch):
     command = ["batch", toy.save(toy.config(), tmp_path), "--out", tmp_path, "--workers", "0"]
     monkeypatch.setattr(mdmc.Result, "converged", False)
