@@ -15,7 +15,8 @@ from mdmc_sphere.model.shapes.power_law import PowerLaw
 from mdmc_sphere.model.spec import Component, Law, Model
 
 _STEP = 1e-4  # of an index's range
-_SLOPE = -0.5
+# Galactic D_l fall with slopes of 0 to -2. The data move this only once the moment is detected.
+_SLOPE = Prior(mean=-1.0, sigma=0.5, start=-1.0)
 
 
 @dataclass(frozen=True)
@@ -55,5 +56,5 @@ def with_moments(model: Model) -> Model:
             components.append(
                 Component(name, mixing=mixing, law=law, spectrum=PowerLaw(), allow_negative=True)
             )
-            priors.setdefault(f"{name}.slope", Prior(value=_SLOPE))
+            priors.setdefault(f"{name}.slope", _SLOPE)
     return replace(model, components=components, priors=priors or None)
