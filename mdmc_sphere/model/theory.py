@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats
+from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.model.priors import Shared
 from mdmc_sphere.model.shapes.base import Parameter, Shape
@@ -23,7 +23,8 @@ class Windows:
 
     ell: Floats  # (S,)
     mean: Floats  # (Q, S)
-    departures: Floats | None = None  # (Q, pairs, S) from `mean`, over the upper triangle
+    departures: Floats | None = None  # (Q, kinds, S) of the distinct windows from `mean`
+    kinds: Ints | None = None  # (D, D) which of those each pair of channels has
 
     @classmethod
     def of(cls, spectra: SpectralMatrices, components: Sequence[Component]) -> "Windows":
@@ -31,14 +32,18 @@ class Windows:
             return cls(np.empty(0), np.empty((spectra.n_bands, 0)))
         ell, mean = spectra.band_windows()
         if spectra.pair_windows is not None:
-            own = spectra.pair_windows[:, *np.triu_indices(spectra.n_channels)]
-            return cls(ell, mean, np.ascontiguousarray(own - mean[:, None]))
+            own = spectra.pair_windows.reshape(len(mean), -1, len(ell))
+            firsts: dict[bytes, int] = {}
+            alike = [firsts.setdefault(own[:, n].tobytes(), n) for n in range(own.shape[1])]
+            distinct, kinds = np.unique(alike, return_inverse=True)
+            departures = np.ascontiguousarray(own[:, distinct] - mean[:, None])
+            return cls(ell, mean, departures, kinds.reshape(spectra.n_channels, -1))
         used = mean.any(axis=0)
         return cls(ell[used], mean[:, used])
 
     def select(self, bands: Bools) -> "Windows":
         departures = None if self.departures is None else self.departures[bands]
-        return Windows(self.ell, self.mean[bands], departures)
+        return Windows(self.ell, self.mean[bands], departures, self.kinds)
 
 
 def shape_parameters(item: Component) -> dict[str, Parameter]:
@@ -81,6 +86,7 @@ class Theory:
         self.windows, self.first = windows, first
         self.parameters: list[Shared] = []
         self.emissions: dict[int, _Emission] = {}
+        self._latest: dict[int, tuple[dict[str, float], Floats]] = {}  # each shape's C_l
         for k, item in emissions.items():
             self.emissions[k] = _Emission(item, {})
             for key, each in shape_parameters(item).items():
@@ -116,6 +122,8 @@ class Theory:
         factor = values.pop("amplitude") if item.fit_amplitude else 1.0
         if isinstance(item.spectrum, np.ndarray):
             return factor * item.spectrum
+        if (latest := self._latest.get(k)) and latest[0] == values:
+            return factor * latest[1]
         cl = np.asarray(cast(Shape, item.spectrum).cl(self.windows.ell, **values), dtype=float)
         if cl.shape != self.windows.ell.shape or not np.isfinite(cl).all():
             raise InputError(
@@ -123,6 +131,7 @@ class Theory:
                 f"multipole from {self.windows.ell[0]:g} to {self.windows.ell[-1]:g}, at "
                 f"{ ({key: float(value) for key, value in values.items()}) }. Limit its parameters."
             )
+        self._latest[k] = values, cl
         return factor * cl
 
     def _is_shaped(self, *columns: int) -> bool:
@@ -183,11 +192,8 @@ class Theory:
             return 0.0
         entries = [entry for entry in self.entries if self._is_shaped(*entry)]
         spectra = np.array([self._entry(k, j, shared) for k, j in entries])
-        powers = spectra @ windows.reshape(-1, windows.shape[2]).T
-        (k, j), (d, e) = np.transpose(entries), np.triu_indices(len(mixing))
-        laws = mixing[d][:, k] * mixing[e][:, j] + (k != j) * mixing[d][:, j] * mixing[e][:, k]
-        total = np.empty((len(windows), len(mixing), len(mixing)))
-        total[:, d, e] = total[:, e, d] = (
-            powers.reshape(len(k), -1, len(d)) * laws.T[:, None]
-        ).sum(0)
-        return total
+        powers = (windows.reshape(-1, windows.shape[2]) @ spectra.T).reshape(*windows.shape[:2], -1)
+        k, j = np.transpose(entries)
+        laws = mixing[:, None, k] * mixing[:, j]
+        laws = laws + (k != j) * laws.swapaxes(0, 1)
+        return np.einsum("qden,den->qde", powers[:, self.windows.kinds], laws)

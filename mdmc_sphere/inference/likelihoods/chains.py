@@ -19,7 +19,7 @@ N_GROUPS = 4  # of walkers, which are compared with each other and written as on
 MOST_R_MINUS_1 = 0.01
 _BURN_IN = 0.2
 _FIRST_ROUND = 40
-_SHORTEST_STEP = 0.15
+_BOLDNESS = 1.7  # the usual step, times the spread of the log ratio of posterior to Student t
 _LEAST_AUTOCORRELATION_TIMES = 30
 
 
@@ -147,13 +147,16 @@ def _root(covariance: Floats) -> Floats:
 def _fitted_proposal(target: Target, chains: Chains, rng: np.random.Generator) -> Any:
     """A step that leaves a Student t unchanged, as emcee's Metropolis-Hastings move takes it."""
     centre, root, freedom = _student(target, chains)
-    whiten, size = np.linalg.inv(root), len(centre)
+    whiten, size, recent = np.linalg.inv(root), len(centre), slice(len(chains) // 3, None)
+    squares = (((chains.values[recent] - centre) @ whiten.T) ** 2).sum(axis=2)
+    misfit = np.std(chains.log_density[recent] + (freedom + size) / 2 * np.log(freedom + squares))
+    usual = _BOLDNESS / max(misfit, _BOLDNESS / 2)
 
     def propose(values: Floats, _: object) -> tuple[Floats, Floats]:
         before = (values - centre) @ whiten.T
         distance = freedom + (before**2).sum(axis=1)
         stretch = np.sqrt(distance / rng.chisquare(freedom + size, len(values)))
-        length = np.minimum(_SHORTEST_STEP ** rng.uniform(-1, 1, len(values)), 1.0)
+        length = np.minimum(usual * rng.lognormal(0, 0.7, len(values)), 1.0)
         after = np.sqrt(1 - length**2)[:, None] * before
         after += (length * stretch)[:, None] * rng.standard_normal(before.shape)
         ratio = (freedom + (after**2).sum(axis=1)) / distance

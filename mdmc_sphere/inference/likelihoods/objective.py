@@ -19,7 +19,7 @@ from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 _MOST_STEPS = 300
 _MOST_REFITS = 30
-_SMALL_FALL = 0.3  # what is left after a Fisher step that gains less is a tenth of it or less
+_LEFT = 0.03  # of the chi-squared, which a refit of the bands may leave
 
 
 class Objective:
@@ -63,11 +63,13 @@ class Objective:
         if not point.local.size:
             return self.value(point)
         if self.released is not None:
-            return self._follow(point, _refitted, _SMALL_FALL / 3)[1][-1]
+            return self._follow(point, _refitted, 3 * _LEFT)[1][-1]
         state = evaluate(self.problem, point)
+        # A Fisher step leaves a share of its gain that falls with the number of modes.
+        small = _LEFT * np.clip(self.problem.weights.min(), 10, 150)
         for _ in range(_MOST_REFITS if np.isfinite(state.mismatch) else 0):
             before, state = state.mismatch, refit_bands(self.problem, state)
-            if before - state.mismatch < _SMALL_FALL:
+            if before - state.mismatch < small:
                 break
         return state.mismatch
 
