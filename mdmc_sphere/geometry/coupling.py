@@ -5,13 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
+import numpy as np
+
 from mdmc_sphere.arrays import Floats
 
 # The spectra that a mask couples only to themselves.
 Combination: TypeAlias = Literal["T", "E+B", "E-B", "TE", "pure B"]
 
-# A spectrum's wiggles cannot be recovered at separations where the weights overlap less than this.
-LEAST_OVERLAP = 0.15
+_LEAST_OVERLAP = 0.15
+_FINE_PIXELS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,3 +70,14 @@ class Coupling(Protocol):
 
     def gather(self, weights: Floats, combination: Combination) -> Floats:
         """Return the transpose of M times `weights`, (N, K)."""
+
+
+def resolution(separation: Floats, overlap: Floats, pixel: float) -> float:
+    """Return the finest spacing in l that weights resolve, from their correlation function.
+
+    A spectrum's wiggles are lost at separations where few pairs of pixels are left. Weights that
+    vary from pixel to pixel lessen the pairs at every separation alike, which does not count.
+    """
+    fine = _FINE_PIXELS * pixel
+    lost = (separation > fine) & (overlap < _LEAST_OVERLAP * np.interp(fine, separation, overlap))
+    return float(2 * np.pi / separation[lost][0]) if lost.any() else 0.0

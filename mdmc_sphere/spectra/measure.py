@@ -340,11 +340,14 @@ def _warn_of_leakage(
     swamped = np.einsum("qii->qi", leaked - _MOSTLY_LEAKED * observed) > 0
     swamped &= n_modes[:, None] > _STEADY_MODES
     if swamped.any():
-        band, channel = np.argwhere(swamped)[0]
+        bounds = np.flatnonzero(np.diff(swamped.any(axis=1), prepend=False, append=False))
+        edges = np.take(bands.edges, bounds).reshape(-1, 2)
+        ranges = ", ".join(f"l = {low} to {high - 1}" for low, high in edges)
+        channels = ", ".join(np.compress(swamped.any(axis=0), names))
         warn(
             "mostly_leakage",
-            f"In {swamped.any(axis=1).sum()} bands of {field}, from {bands.describe(band)} in "
-            f"{names[channel]}, over {_MOSTLY_LEAKED:.0%} of a channel's power has leaked through "
-            "the mask. It is subtracted, but the errors there are large and rough. "
-            "A wider taper (`apodize_deg`) leaks less.",
+            f"In {field} at {ranges}, over {_MOSTLY_LEAKED:.0%} of the power of {channels} has "
+            "leaked through the mask. It is subtracted, but the errors there are large and rough, "
+            "and may not cover what is left. Smoother weights, or a wider taper (`apodize_deg`), "
+            "leak less.",
         )

@@ -3,7 +3,8 @@
 Weights convolve the sky's power with their own. Bands are rings, so only the ring average of the
 weights' power matters, and the coupling is a small matrix among tabulated multipoles, however
 many pixels there are. Unless the patch is periodic, the sky has power between the points of the
-Fourier grid, and on scales larger than the patch.
+Fourier grid, and on scales larger than the patch. On pixels, the Fourier plane is a torus:
+what leaks out past one Nyquist frequency comes in at the opposite one.
 """
 
 from __future__ import annotations
@@ -14,15 +15,19 @@ from functools import cache
 
 import numpy as np
 
-from mdmc_sphere.arrays import Floats
+from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.geometry.base import Modes, Transform
-from mdmc_sphere.geometry.coupling import LEAST_OVERLAP, Combination, Footprint
+from mdmc_sphere.geometry.coupling import Combination, Footprint, resolution
 from mdmc_sphere.geometry.patch.large_scale_coupling import deposit, shrink, with_large_scales
 from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.threads import count_threads, slices
 
 _SPINS = {"T": 0, "E+B": 0, "TE": 2, "E-B": 4}
-_ANGLES = 24  # directions of the weights' wave vector, over half a turn
+_ANGLES = 24  # wave vectors that stand for each ring of the weights' power
+_SHUFFLE = 7 * np.arange(_ANGLES) % _ANGLES
+_SECTORS = 96
+_GOLDEN = (5**0.5 - 1) / 2
+_NEAR_CORNER = 0.9  # of its multipole, past which too few modes are left to sample
 _NODES = 400  # over the whole range of multipoles; there are more at low l
 _FOOTPRINT_SIDE = 768  # pixels; finer structure couples modes further apart than a band is wide
 
@@ -54,11 +59,11 @@ class PatchCoupling:
         return self.matrix(_SPINS.get(combination, 0)).T @ weights
 
 
-def patch_coupling(patch: Patch, weights: Floats, lmax: int, nthreads: int | None) -> PatchCoupling:
+def patch_coupling(patch: Patch, weights: Floats, nthreads: int | None) -> PatchCoupling:
     """Prepare the coupling of weights on a patch."""
-    ell = _nodes(patch, lmax)
+    ell = _nodes(patch)
     rings, power = _ring_power(weights, patch, nthreads)
-    averaged = _matrices(ell, rings, power)
+    averaged = _matrices(patch, ell, rings, power)
 
     @cache
     def matrix(spin: int) -> Floats:
@@ -67,53 +72,53 @@ def patch_coupling(patch: Patch, weights: Floats, lmax: int, nthreads: int | Non
     slopes = [(np.roll(weights, 1, axis) - weights) / patch.pixel_rad[axis] for axis in (0, 1)]
     footprint = patch_footprint(patch, [weights**2, np.hypot(*slopes) ** 2])
     mean_square = float(np.square(weights).mean(dtype=float))
-    resolution = _resolution(patch, rings, power)
-    return PatchCoupling(ell, mean_square, resolution, footprint, matrix, _fundamental(patch) / 2)
+    finest = _resolution(patch, rings, power)
+    return PatchCoupling(ell, mean_square, finest, footprint, matrix, _fundamental(patch) / 2)
 
 
 def pure_coupling(
-    patch: Patch, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
+    patch: Patch, weights: Modes, footprint: Footprint, nthreads: int | None
 ) -> PatchCoupling:
     """Prepare the coupling of pure B by weights that have no modes but these.
 
     It is that of a scalar whose spectrum is l^4 C_l, so the largest scales need no special care.
     """
     [values] = patch.to_maps(weights.values[None], weights.lmax, Transform(nthreads=nthreads))
-    ell = _nodes(patch, lmax)
+    ell = _nodes(patch)
     rings, power = _ring_power(values, patch, nthreads)
-    held = rings <= weights.lmax
-    matrix = _matrices(ell, rings[held], power[held])[0] * (ell / ell[:, None]) ** 4
-    mean_square, resolution = float(np.mean(values**2)), _resolution(patch, rings, power)
+    held = abs(rings[:, 0]) <= weights.lmax
+    matrix = _matrices(patch, ell, rings[held], power[held])[0] * (ell / ell[:, None]) ** 4
+    mean_square, finest = float(np.mean(values**2)), _resolution(patch, rings, power)
     lowest = _fundamental(patch) / 2
-    return PatchCoupling(ell, mean_square, resolution, footprint, lambda spin: matrix, lowest)
+    return PatchCoupling(ell, mean_square, finest, footprint, lambda spin: matrix, lowest)
 
 
 def _fundamental(patch: Patch) -> float:
     return float(2 * np.pi / np.multiply(patch.shape, patch.pixel_rad).max())
 
 
-def _resolution(patch: Patch, rings: Floats, power: Floats) -> float:
+def _resolution(patch: Patch, rings: Complexes, power: Floats) -> float:
     from scipy.special import j0
 
     fundamental = _fundamental(patch)
-    separation = np.linspace(0, 2 * np.pi / fundamental, 200)[1:]
-    apart = separation[j0(np.outer(separation, rings)) @ power < LEAST_OVERLAP]
-    return float(max(2 * np.pi / apart[0] if apart.size else 0, 1.5 * fundamental))
+    separation = np.geomspace(max(patch.pixel_rad), 2 * np.pi / fundamental, 300)
+    overlap = j0(np.outer(separation, abs(rings[:, 0]))) @ power
+    return max(resolution(separation, overlap, max(patch.pixel_rad)), 1.5 * fundamental)
 
 
-def _nodes(patch: Patch, lmax: int) -> Floats:
-    finest, last = _fundamental(patch) / 6, 1.1 * lmax + 2 * _fundamental(patch)
+def _nodes(patch: Patch) -> Floats:
+    finest, last = _fundamental(patch) / 6, 1.1 * patch.lmax + 2 * _fundamental(patch)
     nodes = [finest / 2]
     while nodes[-1] < last:
         nodes.append(nodes[-1] + max(finest, min(nodes[-1] / 60, last / _NODES)))
     return np.array(nodes)
 
 
-def _ring_power(values: Floats, patch: Patch, nthreads: int | None) -> tuple[Floats, Floats]:
-    """The rms multipole of each of many rings, and its share of the weights' power."""
+def _ring_power(values: Floats, patch: Patch, nthreads: int | None) -> tuple[Complexes, Floats]:
+    """Wave vectors that sample each of many rings evenly in power, and each ring's share of it."""
     from scipy import fft
 
-    edges = _nodes(patch, patch.lmax)
+    edges = _nodes(patch)
     # Padding keeps opposite edges apart.
     ny, nx = (n if patch.periodic else fft.next_fast_len(2 * n, True) for n in patch.shape)
     workers = count_threads(nthreads)
@@ -122,39 +127,61 @@ def _ring_power(values: Floats, patch: Patch, nthreads: int | None) -> tuple[Flo
     lx = 2 * np.pi * fft.rfftfreq(nx, patch.pixel_rad[1])
     copies = np.ones(len(lx))
     copies[1 : (nx + 1) // 2] = 2
-    power, moment = np.zeros((2, len(edges) + 1))
+    power, moment = np.zeros((len(edges) + 1, _SECTORS)), np.zeros(len(edges) + 1)
     for part in slices(len(lx), 128):
         modes = fft.fft(half[:, part], ny, axis=0, workers=workers)
         # Along l_y the rings change slowly, which makes the search fast.
         share = (np.abs(modes) ** 2 * copies[part]).T.ravel()
         squared = (ly**2 + lx[part] ** 2).T.ravel()
         ring = np.searchsorted(edges**2, squared)
-        power += np.bincount(ring, share, len(power))
+        angle = np.arctan2(lx[part], ly, dtype=np.float32).T.ravel()
+        sector = np.minimum((angle * (_SECTORS / np.pi)).astype(np.int64), _SECTORS - 1)
+        power += np.bincount(ring * _SECTORS + sector, share, power.size).reshape(power.shape)
         moment += np.bincount(ring, share * squared, len(power))
-    used = power > 0
-    return np.sqrt(moment[used] / power[used]), power[used] / power.sum()
+    used = power.any(axis=1)
+    below = np.cumsum(power[used], axis=1)
+    total, evenly = below[:, -1:], (np.arange(_ANGLES) + 0.5) / _ANGLES
+    sector = np.count_nonzero(below[:, None] < (total * evenly)[..., None], axis=2)
+    direction = np.exp(1j * np.pi * (0.5 - (sector + 0.5) / _SECTORS))
+    return np.sqrt(moment[used, None] / total) * direction, total.ravel() / total.sum()
 
 
-def _matrices(ell: Floats, rings: Floats, power: Floats) -> Floats:
+def _matrices(patch: Patch, ell: Floats, steps: Complexes, power: Floats) -> Floats:
     """Average a spectrum over l + L, for each wave vector L of the weights: spins 0, 2 and 4."""
-    n = len(ell)
-    cosine = np.cos((np.arange(_ANGLES) + 0.5) * np.pi / _ANGLES)
-    along, across = np.outer(cosine, rings).ravel(), np.outer(1 - cosine**2, rings**2).ravel()
-    share = np.tile(power, _ANGLES) / _ANGLES
+    n, (high, wide) = len(ell), np.pi / np.array(patch.pixel_rad)
+    evenly = (np.arange(_ANGLES) + 0.5) / _ANGLES
+    sides = (-1) ** np.add.outer(np.arange(len(steps)), np.arange(_ANGLES))
+    # l takes evenly spaced angles to L, on either side, unless its ring has only four arcs.
+    direction = np.exp(1j * (np.angle(steps) + np.pi * evenly[_SHUFFLE] * sides))
+    quarter, along = np.divmod(4 * (np.arange(steps.size).reshape(steps.shape) * _GOLDEN % 1), 1)
+    share = np.repeat(power, _ANGLES) / _ANGLES
     matrices = np.zeros((3, n, n))
-    for row, centre in enumerate(ell):
-        squared = (centre + along) ** 2 + across
-        place = np.interp(np.sqrt(squared), ell, np.arange(n))
-        turn = 1 - 2 * across / squared  # the cosine of twice the angle between l and l + L
+    for row, (centre, first, arc) in enumerate(zip(ell, *_arcs(ell, high, wide), strict=True)):
+        if arc < np.pi / 2:
+            direction = np.exp(
+                1j * (np.pi * (quarter // 2) + (-1) ** quarter * (first + arc * along))
+            )
+        source = centre * direction + steps
+        source -= 2 * wide * np.rint(source.real / (2 * wide))
+        source.imag -= 2 * high * np.rint(source.imag / (2 * high))
+        source = (source * direction.conj()).ravel()
+        length = np.abs(source) + 1e-9
+        place = np.interp(length, ell, np.arange(n))
+        turn = 2 * (source.real / length) ** 2 - 1  # the cosine of twice the angle to l
         matrices[:, row] = [deposit(place, share * each, n) for each in (1, turn, 2 * turn**2 - 1)]
 
     # A few directions would miss the small, bright centre of the Fourier plane. Seen from the
     # centre, the same coupling is well sampled, and it is symmetric mode by mode.
-    area = ell * np.gradient(ell)
-    far_below = ell[None, :] < 0.7 * ell[:, None]
-    far_below[-1] = False  # the last column also holds all that lies beyond it
-    mirrored = matrices.swapaxes(1, 2) * area / area[:, None]
-    return np.where(far_below, mirrored, matrices)
+    area = ell * np.gradient(ell) * _arcs(ell, high, wide)[1]
+    rows = np.minimum(np.arange(n), np.searchsorted(ell, _NEAR_CORNER * np.hypot(high, wide)))
+    mirrored = matrices.swapaxes(1, 2)[:, rows] * area / area[rows, None]
+    return np.where(ell < 0.7 * ell[rows, None], mirrored, matrices)
+
+
+def _arcs(ell: Floats, high: float, wide: float) -> tuple[Floats, Floats]:
+    """Where a quarter of each ring enters the Fourier plane, and the angle that lies within it."""
+    first = np.arccos(np.minimum(wide / ell.clip(min=wide), 1))
+    return first, np.maximum(np.arcsin(high / ell.clip(min=high)) - first, 0)
 
 
 def patch_footprint(patch: Patch, patterns: Iterable[Floats]) -> Footprint:

@@ -117,7 +117,7 @@ class PatchPixels(Pixels[Patch]):
         return patch, TorusGrid(*patch.shape)
 
     def coupling(self, weights: Floats, lmax: int, nthreads: int | None) -> Coupling:
-        return patch_coupling(self.geometry, weights, lmax, nthreads)
+        return patch_coupling(self.geometry, weights, nthreads)
 
     def footprint(self, patterns: Iterable[Floats], nthreads: int | None) -> Footprint:
         return patch_footprint(self.geometry, patterns)
@@ -145,7 +145,7 @@ class PatchPixels(Pixels[Patch]):
     def pure_coupling(
         self, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
     ) -> Coupling:
-        return pure_coupling(self.geometry, weights, lmax, footprint, nthreads)
+        return pure_coupling(self.geometry, weights, footprint, nthreads)
 
 
 @lru_cache(maxsize=2)

@@ -16,7 +16,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.geometry.base import Geometry, Modes
-from mdmc_sphere.geometry.coupling import LEAST_OVERLAP, Combination, Footprint
+from mdmc_sphere.geometry.coupling import Combination, Footprint, resolution
 from mdmc_sphere.threads import slices
 
 _SPINS = {"T": (0, 0), "E+B": (2, 2), "E-B": (2, -2), "TE": (2, 0)}
@@ -126,7 +126,7 @@ def sphere_coupling(pixels: Rings, weights: Floats, lmax: int, nthreads: int) ->
     onward = np.arange(mask_lmax + 1, 2 * lmax + _PAST_THE_END + 1) + 0.5
     level = (power / (np.arange(mask_lmax + 1) + 0.5))[-max(mask_lmax // 50, 4) :].mean()
     power = np.append(power, level * onward)
-    return _coupling(power, lmax + _PAST_THE_END, mean_square, footprint)
+    return _coupling(pixels.geometry, power, lmax + _PAST_THE_END, mean_square, footprint)
 
 
 def pure_coupling(weights: Modes, lmax: int, footprint: Footprint) -> PureCoupling:
@@ -135,7 +135,7 @@ def pure_coupling(weights: Modes, lmax: int, footprint: Footprint) -> PureCoupli
     mean_square = float(power.sum())
     last = lmax + max(_PAST_THE_END, weights.lmax)
     whole, low = (
-        _coupling(power / mean_square, end, mean_square, footprint)
+        _coupling(weights.geometry, power / mean_square, end, mean_square, footprint)
         for end in (last, min(_LOW_MULTIPOLES + weights.lmax, last))
     )
     return PureCoupling(**vars(whole), low=low)
@@ -154,19 +154,22 @@ def spin_factor(ell: Floats, spin: int) -> Floats:
     return np.sqrt(math.prod(factors, start=np.ones_like(ell)))
 
 
-def _coupling(power: Floats, last: int, mean_square: float, footprint: Footprint) -> SphereCoupling:
+def _coupling(
+    geometry: Geometry, power: Floats, last: int, mean_square: float, footprint: Footprint
+) -> SphereCoupling:
     """The coupling up to `last` of weights whose mean square is shared among l as in `power`."""
     import ducc0
 
     legval = np.polynomial.legendre.legval
-    separation = footprint.separation[1:]
-    apart = separation[legval(np.cos(separation), power[: _FOOTPRINT_LMAX + 1]) < LEAST_OVERLAP]
+    overlap = legval(np.cos(footprint.separation), power[: _FOOTPRINT_LMAX + 1])
     n_nodes = last + (len(power) + 1) // 2  # exact for the product of the three polynomials
     cosines = np.cos(ducc0.misc.GL_thetas(n_nodes))
     return SphereCoupling(
         ell=np.arange(last + 1.0),
         mean_square=mean_square,
-        resolution=2 * np.pi / apart[0] if apart.size else 1.0,
+        resolution=max(
+            resolution(footprint.separation, overlap, math.sqrt(geometry.pixel_area)), 1
+        ),
         footprint=footprint,
         cosines=cosines,
         overlap=ducc0.misc.GL_weights(n_nodes, 1) / (2 * np.pi) * legval(cosines, power),
