@@ -23,6 +23,7 @@ from mdmc_sphere.model.counting import check_count
 from mdmc_sphere.model.layout import Point
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.spectra.matrices import SpectralMatrices
+from mdmc_sphere.spectra.noise_modes import with_noise
 
 SOLVERS = ("auto", "em+bfgs", "quadratic")
 _SKETCH_STEPS = 15
@@ -104,6 +105,14 @@ def fit_quietly(
     bands = _first_stage(spectra, mixing_range)
 
     def fit_model(model: Model, solve: Solver = solve) -> Fit:
+        found = fit_to(spectra, model, solve, start)
+        if spectra.noise_pattern is None:
+            return found
+        # Under uneven depth the variance depends on how much is noise, which is now known.
+        settled = with_noise(spectra, found.matrices, found.noise_matrices)
+        return fit_to(settled, model, solve, found)
+
+    def fit_to(spectra: SpectralMatrices, model: Model, solve: Solver, start: Fit | None) -> Fit:
         held = spare_laws(spectra, model) if start is None else start.held_mixing
         problem, generator = pose(spectra, with_held_laws(model, held)), np.random.default_rng(rng)
         if bands is None:

@@ -22,6 +22,7 @@ _SIGNS: dict[Combination, dict[str, int]] = {
     "T": {"T": 1},
     "E+B": {"E": 1, "B": 1},
     "E-B": {"E": 1, "B": -1},
+    "TE": {"TE": 1},
     "pure B": {"pure B": 1},
 }
 
