@@ -63,6 +63,8 @@ def why_unusable(channel: Channel, ell: Floats, *, last: int) -> str:
         return f"the modes of {channel.name} end at l = {last}"
     if channel.beam.lmax is not None and ell.max() > channel.beam.lmax:
         return f"the beam table of {channel.name} ends at l = {channel.beam.lmax}"
+    if channel.transfer and top > channel.transfer.lmax:
+        return f"the `transfer` of {channel.name} ends at l = {channel.transfer.lmax}"
     if channel.transfer and channel.transfer.amplitude(ell, "B").min() < _FAINT_TRANSFER:
         return f"the `transfer` of {channel.name} is nearly zero"
     return f"the {channel.beam.fwhm_arcmin:.3g}' beam of {channel.name} has died"
