@@ -310,6 +310,14 @@ def whitening(matrices: Floats) -> Floats:
     return roots[..., :, None] * vectors.swapaxes(-1, -2) * scale[..., None, :]
 
 
+def positive_part(matrices: Floats, reference: Floats) -> Floats:
+    """Keep the directions in which symmetric matrices are positive, relative to `reference`."""
+    whiten = whitening(reference)
+    values, vectors = np.linalg.eigh(whiten @ matrices @ whiten.swapaxes(-1, -2))
+    directions = reference @ whiten.swapaxes(-1, -2) @ vectors
+    return (directions * np.maximum(values, 0)[..., None, :]) @ directions.swapaxes(-1, -2)
+
+
 def checked_edges(edges: ArrayLike) -> Ints:
     """Band edges as integers, or an InputError that says what is wrong with them."""
     values = _array("edges", edges, (None,))

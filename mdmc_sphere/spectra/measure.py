@@ -21,8 +21,13 @@ from mdmc_sphere.spectra.averaging import Averaging, make_averaging
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.masking import Correction, make_correction
 from mdmc_sphere.spectra.matrices import SpectralMatrices
-from mdmc_sphere.spectra.noise_modes import NoiseCounts, noise_counts
-from mdmc_sphere.spectra.variance import TILT_ORDERS, band_moments, leak_variance
+from mdmc_sphere.spectra.variance import (
+    TILT_ORDERS,
+    NoiseCounts,
+    band_moments,
+    leak_variance,
+    noise_counts,
+)
 from mdmc_sphere.spectra.windows import plain_windows
 
 FieldModes = Mapping[str, Sequence[Modes]]

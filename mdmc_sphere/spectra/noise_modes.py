@@ -7,65 +7,12 @@ so it has more modes. How much of a band's power is noise, only a fit can tell.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.geometry.base import Shells
-from mdmc_sphere.geometry.coupling import Footprint
-from mdmc_sphere.spectra.matrices import SpectralMatrices
-from mdmc_sphere.spectra.variance import MaskedCounts, masked_counts, positive_part
-
-_MOST_PATTERNS = 3
-
-
-@dataclass(frozen=True, eq=False)
-class NoiseCounts:
-    """Mode counts for maps of sky and noise, or of noise alone.
-
-    Attributes
-    ----------
-    pattern, pattern_alone : (Q, K, D)
-        `SpectralMatrices.noise_pattern`, relative to the sky's modes and to those of `alone`.
-    alone
-        The counts for the mean of the channels' noise patterns.
-    """
-
-    pattern: Floats
-    pattern_alone: Floats
-    alone: MaskedCounts
-
-
-def noise_counts(
-    sums: Floats, shells: Shells, footprint: Footprint, rows: Sequence[int]
-) -> NoiseCounts:
-    """Count modes on a footprint whose first pattern is the sky's; `rows` are the channels'."""
-    rebased = np.eye(len(footprint.correlation))
-    channels = rebased[list(rows)]
-    with_sky = np.vstack([rebased[0], channels])
-    without = np.vstack([channels.mean(axis=0), channels])
-    sky, alone = (
-        masked_counts(
-            sums,
-            shells,
-            replace(
-                footprint, correlation=np.einsum("ai,bj,ijr->abr", m, m, footprint.correlation)
-            ),
-        )
-        for m in (with_sky, without)
-    )
-    return NoiseCounts(_pattern(sky.overlap), _pattern(alone.overlap), alone)
-
-
-def _pattern(overlap: Floats) -> Floats:
-    """Expand the channels' patterns in the first one, and in the chief ways that they differ."""
-    shared = overlap[:, :1, 1:]
-    values, vectors = np.linalg.eigh(overlap[:, 1:, 1:] - shared.mT @ shared)
-    rest = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).mT[:, ::-1]
-    needed = np.count_nonzero(np.abs(rest).max(axis=(0, 2)) > 0.05)
-    return np.concatenate([shared, rest[:, : min(needed, _MOST_PATTERNS - 1)]], axis=1)
+from mdmc_sphere.spectra.matrices import SpectralMatrices, positive_part
 
 
 def with_noise(spectra: SpectralMatrices, model: Floats, noise: Floats) -> SpectralMatrices:

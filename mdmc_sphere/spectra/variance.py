@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Shells
 from mdmc_sphere.geometry.coupling import Footprint
 from mdmc_sphere.spectra.decoupling import interpolation
-from mdmc_sphere.spectra.matrices import whitening
+from mdmc_sphere.spectra.matrices import positive_part
 
 TILT_ORDERS = 3  # a cubic follows 1 / b^2 even where it grows a thousandfold across a band
 _MODES_PER_ORDER = 20
+_MOST_PATTERNS = 3  # of the channels' noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,53 @@ def masked_counts(sums: Floats, shells: Shells, footprint: Footprint) -> MaskedC
             "qr,ijr->qij", power @ to_table / variance[:, None], footprint.correlation
         ),
     )
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseCounts:
+    """Mode counts for maps of sky and noise, or of noise alone.
+
+    Attributes
+    ----------
+    pattern, pattern_alone : (Q, K, D)
+        `SpectralMatrices.noise_pattern`, relative to the sky's modes and to those of `alone`.
+    alone
+        The counts for the mean of the channels' noise patterns.
+    """
+
+    pattern: Floats
+    pattern_alone: Floats
+    alone: MaskedCounts
+
+
+def noise_counts(
+    sums: Floats, shells: Shells, footprint: Footprint, rows: Sequence[int]
+) -> NoiseCounts:
+    """Count modes on a footprint whose first pattern is the sky's; `rows` are the channels'."""
+    rebased = np.eye(len(footprint.correlation))
+    channels = rebased[list(rows)]
+    with_sky = np.vstack([rebased[0], channels])
+    without = np.vstack([channels.mean(axis=0), channels])
+    sky, alone = (
+        masked_counts(
+            sums,
+            shells,
+            replace(
+                footprint, correlation=np.einsum("ai,bj,ijr->abr", m, m, footprint.correlation)
+            ),
+        )
+        for m in (with_sky, without)
+    )
+    return NoiseCounts(_pattern(sky.overlap), _pattern(alone.overlap), alone)
+
+
+def _pattern(overlap: Floats) -> Floats:
+    """Expand the channels' patterns in the first one, and in the chief ways that they differ."""
+    shared = overlap[:, :1, 1:]
+    values, vectors = np.linalg.eigh(overlap[:, 1:, 1:] - shared.mT @ shared)
+    rest = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).mT[:, ::-1]
+    needed = np.count_nonzero(np.abs(rest).max(axis=(0, 2)) > 0.05)
+    return np.concatenate([shared, rest[:, : min(needed, _MOST_PATTERNS - 1)]], axis=1)
 
 
 def band_moments(ell: Floats, share: Floats, count: Floats, n_modes: float) -> Floats:
@@ -115,11 +164,3 @@ def leak_variance(
     allowance = ((np.hypot(scarcity, 1) - 1) * far).sum(axis=1)
     leakage = inflow + positive_part(allowance, observed)
     return leakage, mean, np.concatenate([near[:, None], scarcity * far], axis=1)
-
-
-def positive_part(matrices: Floats, reference: Floats) -> Floats:
-    """Keep the directions in which symmetric matrices are positive, relative to `reference`."""
-    whiten = whitening(reference)
-    values, vectors = np.linalg.eigh(whiten @ matrices @ whiten.swapaxes(-1, -2))
-    directions = reference @ whiten.swapaxes(-1, -2) @ vectors
-    return (directions * np.maximum(values, 0)[..., None, :]) @ directions.swapaxes(-1, -2)
