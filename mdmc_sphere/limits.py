@@ -24,6 +24,7 @@ _TABLE = {
     "table_columns": (1000, "the number of columns", _CHECK),
     "table_bytes": (2**28, "the size of the table in bytes", _CHECK),
     "text_bytes": (2**27, "the size in bytes", _CHECK),
+    "sacc_bytes": (2**32, "the size in bytes", "Save the spectra that are needed apart."),
     "hdus": (2000, "the number of HDUs", "Save the ones that are needed in a file apart."),
     "header_bytes": (2**23, "the size of the headers in bytes", "Save it with fewer cards."),
     "gzip_bytes": (2**33, "the decompressed size in bytes", "Decompress the file."),

@@ -188,7 +188,7 @@ def warn_of_unrelated(spectra: SpectralMatrices, sources: Sequence[Source]) -> N
 
     both = spectra.active[:, :, None] & spectra.active[:, None, :]
     count, labels = connected_components(_correlated(spectra, both))
-    groups = [np.flatnonzero(labels == label) for label in range(count)]
+    groups = [np.flatnonzero(labels == label).tolist() for label in range(count)]
     groups = [group for group in groups if len(group) > 1 or _is_red(spectra, group[0])]
     if len(groups) < 2 or both[:, groups[0]][:, :, np.concatenate(groups[1:])].sum(0).max() < 3:
         return

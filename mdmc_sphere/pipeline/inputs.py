@@ -119,8 +119,9 @@ def read_channel(table: DetectorTable, problems: list[str]) -> Channel:
             bandpass = read_bandpass(table.bandpass, frequency_ghz=frequency, **options)
             # Planck's 353-psb map is of some of the bolometers, whose bandpass the RIMO has apart.
             if isinstance(table, ChannelTable) and "353-psb" in table.files[0].name.lower():
+                options.setdefault("hdu", "BANDPASS_PSB353")
                 with suppress(InputError):
-                    bandpass = read_bandpass(table.bandpass, **{"hdu": "BANDPASS_PSB353"} | options)
+                    bandpass = read_bandpass(table.bandpass, **options)
     if table.beam is not None:
         with collected(problems, place):
             nominal = frequency or (bandpass.nominal_ghz if bandpass else None)

@@ -64,8 +64,9 @@ def test_hdus_with_no_label_are_listed(save, make):
         read_map(path, fields="IQU")
     np.testing.assert_array_equal(flat(path, fields="IQU", hdu=[3, 2, 1]), IQU * [[1], [1], [-1]])
     np.testing.assert_array_equal(flat(path, hdu=[3, 2, 1]), IQU[:1])
-    with pytest.raises(InputError, match="`hdu`"):
-        read_map(path, fields="QU", hdu=[1, 1])
+    for hdu in (1, [1, 1]):
+        with pytest.raises(InputError, match="`hdu`"):
+            read_map(path, fields="QU", hdu=hdu)
 
 
 def test_an_image_of_q_alone_is_no_temperature(save):

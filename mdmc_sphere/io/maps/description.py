@@ -181,6 +181,11 @@ class Request:
         if self.stokes != "I" and not any(names) and len(names) in (len(self.stokes), 3):
             return list(range(len(names)))[-len(self.stokes) :]
         wanted = {"T": "temperature map", "mask": "mask"}.get(self.fields, ", ".join(self.stokes))
+        if len(names) == 1 and self.hdu is not None and self.stokes != "I":
+            raise InputError(
+                f"{self.path}: HDU {self.hdu!r} holds one map, not {wanted}. Remove `hdu`, set it "
+                "to a list with one for each, or change `fields`."
+            )
         mend = "one" if self.stokes == "I" else "a list of them, or change `fields`"
         raise InputError(
             f"{self.path} holds the {noun} {numbered(names)}, and their names show no single "

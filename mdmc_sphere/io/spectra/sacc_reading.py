@@ -21,6 +21,8 @@ from mdmc_sphere.extras import import_extra
 from mdmc_sphere.instrument.bandpass import Bandpass
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.units import tidy_unit
+from mdmc_sphere.io.fits.hdus import scan_hdus
+from mdmc_sphere.io.opening import file_kind, open_binary
 from mdmc_sphere.io.spectra.release import Listing, Maps, labels, pairs_of
 from mdmc_sphere.io.spectra.sacc_tags import (
     CONVENTIONS,
@@ -200,6 +202,11 @@ class SaccFile:
 
 def _load(path: Path) -> Any:
     sacc = import_extra("sacc", extra="sacc", purpose="A SACC file")
+    if file_kind(path) == "FITS":  # sacc would read it all, whatever its size
+        last = scan_hdus(path)[-1]
+        check_limit("sacc_bytes", last.file_end, source=path)
+        with open_binary(path) as file:
+            last.read_to_end(file)
     try:
         with warnings.catch_warnings(action="ignore"):
             loaded = sacc.Sacc.load(str(path))
