@@ -4,6 +4,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .fitting.fit import Fit as Fit
+from .fitting.joint_fit import JointFit as JointFit
 from .geometry.base import Map as Map
 from .geometry.base import Transform as Transform
 from .geometry.car.car import Car as Car
@@ -12,6 +13,7 @@ from .geometry.patch.patch import Patch as Patch
 from .inference.discovery import Discovery as Discovery
 from .inference.discovery import discover as discover
 from .inference.estimate import fit as fit
+from .inference.joint import fit_joint as fit_joint
 from .inference.ladder import with_ladder as with_ladder
 from .inference.likelihoods.posterior import Posterior as Posterior
 from .inference.rebin import Rebinned as Rebinned
@@ -55,6 +57,7 @@ from .simulation.simulate import simulate as simulate
 from .simulation.sky.templates import Template as Template
 from .spectra.bands import Bands as Bands
 from .spectra.matrices import SpectralMatrices as SpectralMatrices
+from .spectra.nulls import NullTest as NullTest
 from .survey.apply import apply as apply
 from .survey.apply import apply_many as apply_many
 from .survey.batch import batch as batch

@@ -18,6 +18,7 @@ from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.report import emission, filters, goodness
 from mdmc_sphere.report.field_view import Subject, subjects
 from mdmc_sphere.report.maps import component_panels, input_panels, mask_panels, residual_panels
+from mdmc_sphere.report.nulls import null_panels, te_panels
 from mdmc_sphere.report.panels import Panel, tile
 from mdmc_sphere.report.scores import compare
 from mdmc_sphere.report.spectra import noise_panels, spectrum_panels
@@ -37,6 +38,7 @@ __all__ = [
     "maps",
     "mismatch",
     "noise",
+    "nulls",
     "residuals",
     "spectra",
     "weights",
@@ -56,6 +58,12 @@ def maps(result: Result) -> Figure:
     return _tiled(component_panels(_whole(result, "maps")), _NO_MAPS)
 
 
+def nulls(result: Result) -> Figure:
+    """The null spectra of the splits, and TB and EB."""
+    panels = null_panels(result, subjects(_whole(result, "nulls"), None, None))
+    return _tiled(panels, "The result has no null tests. They need `splits`, or E and B.")
+
+
 def residuals(result: Result, *, truth: Truth | None = None) -> Figure:
     """Each map of a simulation beside its truth, and their difference."""
     if (truth := _truth(_whole(result, "residuals"), truth)) is None:
@@ -70,6 +78,8 @@ def spectra(
 ) -> Figure:
     """Each component's D_l with its errors, against the truth or, for the CMB, against CAMB.
 
+    `field="TE"` gives that of a joint fit.
+
     Examples
     --------
     >>> from mdmc_sphere.inference.estimate import fit
@@ -80,7 +90,11 @@ def spectra(
     >>> len(figure.axes)
     1
     """
-    return _by_field(spectrum_panels, source, field, _truth(source, truth))
+    truth = _truth(source, truth)
+    if field == "TE" and isinstance(source, Result):
+        panels = te_panels(source, subjects(source, None, truth))
+        return _tiled(panels, "The result has no TE. Set `joint = true` in [fit].")
+    return _by_field(spectrum_panels, source, field, truth)
 
 
 def laws(source: Result | Fit, *, field: str | None = None, truth: Truth | None = None) -> Figure:

@@ -9,6 +9,8 @@ from typing import Any
 from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.fit import Fit, as_html, as_text, describe_data
+from mdmc_sphere.fitting.joint_fit import JointFit
+from mdmc_sphere.fitting.printing import counted, p_value_text, printable
 from mdmc_sphere.geometry.base import Geometry, Map, Transform
 from mdmc_sphere.geometry.preview import describe_geometry
 from mdmc_sphere.instrument.beam import Beam
@@ -16,6 +18,7 @@ from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
+from mdmc_sphere.spectra.nulls import NullTest
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,10 +71,14 @@ class Result(Separation):
     truth : Path or None
         The folder of a simulation's truth.
     provenance
-        "created", "versions", "inputs" (file names and digests of their values) and "seconds"
-        (by stage).
+        "created", "versions", "inputs" (file names and digests of their values), "seconds"
+        (by stage) and "folder" (from which the paths in `config` start).
     purify
         Whether leaked E was kept out of the B of a cut sky.
+    joint : JointFit or None
+        TT, TE and EE from one fit, if `joint` was set.
+    null_tests : tuple of NullTest
+        Those of each channel's splits, and the CMB's TB and EB.
     """
 
     fits: dict[str, Fit]
@@ -90,11 +97,18 @@ class Result(Separation):
     truth: Path | None
     provenance: dict[str, Any]
     purify: bool = False
+    joint: JointFit | None = None
+    null_tests: tuple[NullTest, ...] = ()
+
+    @property
+    def all_fits(self) -> dict[str, Fit]:
+        """`fits`, and under "TE" the stacked fit of `joint`."""
+        return self.fits | ({} if self.joint is None else {"TE": self.joint.fit})
 
     @property
     def converged(self) -> bool:
         """Whether every field's fit reached an optimum."""
-        return all(fit.converged for fit in self.fits.values())
+        return all(fit.converged for fit in self.all_fits.values())
 
     def describe_source(self) -> str:
         """The maps' pixels, or the file of spectra, in a few words."""
@@ -106,7 +120,19 @@ class Result(Separation):
         return f"Result(maps={list(self.maps)}, fits={self.fits})"
 
     def __str__(self) -> str:
-        return as_text(self._heading(), self.fits)
+        lines = []
+        if self.joint is not None:
+            p_value = p_value_text(self.joint.fit.p_value)
+            lines.append(
+                f"TE of {', '.join(self.joint.pairs)}, from a joint fit of p-value {p_value}"
+            )
+        if tests := [each for each in self.null_tests if each.dof]:
+            worst = min(tests, key=lambda each: each.p_value)
+            lines.append(
+                f"{counted(len(tests), 'null test')}; the least p-value is "
+                f"{p_value_text(worst.p_value)}, in {worst.field} of {worst.name}"
+            )
+        return "\n\n".join([as_text(self._heading(), self.fits), *map(printable, lines)])
 
     def _repr_html_(self) -> str:
         return as_html(self._heading(), self.fits, self.warnings)

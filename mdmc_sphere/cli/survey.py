@@ -167,15 +167,21 @@ def batch(
 
 
 def montecarlo(
-    source: Annotated[str, typer.Argument(help="paper, planck, or the folder of a run.")],
+    source: Annotated[str, typer.Argument(help="A preset, or the folder of a run.")],
     out: Out,
     draws: Annotated[int, _option("N", "How many.", min=2)] = 100,
     seed: Seed = 0,
     blind: Annotated[
         int | None, _option("N", "Fit N free components, not the source's model.", min=1)
     ] = None,
+    maps: Annotated[
+        bool, typer.Option("--maps", help="For a run: draw whole maps, with its mask and depth.")
+    ] = False,
     nside: Annotated[int | None, _option("N", "For a preset, as in `mdmc simulate`.")] = None,
     fields: Annotated[str | None, _option("T|EB|TEB", "Likewise.")] = None,
+    r: Annotated[float | None, _option("X", "Likewise.", "--r")] = None,
+    splits: Annotated[int | None, _option("N", "Likewise.")] = None,
+    noise_correlation: Annotated[float | None, _option("X", "Likewise.")] = None,
     knee: Annotated[float | None, _option("L", "Likewise.")] = None,
     gain_rms: Annotated[float | None, _option("X", "Likewise.")] = None,
     setup: Annotated[Path | None, _option("FILE", "Likewise.")] = None,
@@ -193,8 +199,9 @@ def montecarlo(
         from mdmc_sphere.survey.montecarlo import montecarlo
 
         given = {"nside": nside, "fields": fields, "knee": knee, "gain_rms": gain_rms}
+        given |= {"r": r, "splits": splits, "noise_correlation": noise_correlation}
         options: dict[str, Any] = {key: each for key, each in given.items() if each is not None}
-        options |= read_setup(setup, knee=knee or 0) if setup else {}
+        options |= read_setup(setup, knee=knee) if setup else {}
         with terminal.progress() as progress:
             table = montecarlo(
                 source,
@@ -202,6 +209,7 @@ def montecarlo(
                 draws=draws,
                 seed=seed,
                 model=Model.blind(blind) if blind else None,
+                maps=maps,
                 format=format,
                 overwrite=overwrite,
                 progress=progress,

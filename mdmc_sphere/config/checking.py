@@ -70,6 +70,8 @@ def conflicts(raw: Raw, *, needs_maps: bool = True) -> Iterator[str]:
         yield from (f"{place}: {text}" for text in _component_conflicts(table, len(channels)))
     if channels:
         yield from _unknown("[fit]", _table(raw, "fit"), "calibrate", [*channel_names, "absolute"])
+    if _table(raw, "fit").get("joint") is True and not str(raw.get("fields")).startswith("TE"):
+        yield '[fit]: `joint` fits T and E together. Set `fields = "TEB"`, or remove it.'
     yield from _unknown("[maps]", _table(raw, "maps"), "components", component_names)
     yield from _unknown("[maps]", _table(raw, "maps"), "geometry", channel_names)
     if "spectra" not in raw:

@@ -31,13 +31,15 @@ _DOTTED_KEY = re.compile(rf"(?:^|[\[{{,])((?:[ \t]*+(?:[\w-]++|{_QUOTED})[ \t]*+
 class LoadedConfig:
     """A configuration with the text that it came from, and its file if it has one.
 
-    `problems` are left for the check of the files, so that all are reported in one round.
+    `problems` are left for the check of the files, so that all are reported in one round. The
+    paths in `text` start from `folder`.
     """
 
     config: Config
     text: str
     path: Path | None
     problems: tuple[str, ...] = ()
+    folder: Path = Path()
 
     @property
     def name(self) -> str:
@@ -67,7 +69,7 @@ def load_config(source: ConfigSource, *, folder: Path | None = None) -> LoadedCo
         import tomlkit
 
         text = tomlkit.dumps(raw)
-    return LoadedConfig(config, text, path, tuple(later))
+    return LoadedConfig(config, text, path, tuple(later), (folder or Path()).absolute())
 
 
 def validate(

@@ -290,6 +290,7 @@ class FitTable(Table):
     calibrate: Name | None = None
     solver: Literal["auto", "em+bfgs", "quadratic"] = "auto"
     mixing_range: Annotated[list[Multipole], Field(min_length=2, max_length=2)] | None = None
+    joint: bool = False
 
 
 class MapsTable(Table):

@@ -10,7 +10,9 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.config.schema import FitTable
 from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.joint_fit import JointFit
 from mdmc_sphere.inference.estimate import fit_quietly
+from mdmc_sphere.inference.joint import fit_joint_quietly
 from mdmc_sphere.inference.ladder import with_ladder
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.spec import Model
@@ -77,6 +79,17 @@ def fit_fields(
             if row is not None:
                 references[name] = spectra[field].channels[row]
     return {field: fits[field] for field in recipes}, models
+
+
+def fit_jointly(
+    spectra: SpectralMatrices, fits: Mapping[str, Fit], models: Mapping[str, Model], stages: Stages
+) -> JointFit:
+    """T and E together, starting from their own fits."""
+    with stages.step("joint fit"):
+        try:
+            return fit_joint_quietly(spectra, fits, models)
+        except InputError as error:
+            raise InputError(f"in the joint fit of T and E: {error}") from error
 
 
 def field_warnings(fits: Mapping[str, Fit]) -> tuple[Notice, ...]:

@@ -127,6 +127,11 @@ class Coverage:
         """What gives the pure B of maps on `geometry`, or None if plain B is to be measured."""
         return self._once(self._make_purifier, geometry) if self._purify else None
 
+    def weights_of(self, field: str) -> Map | None:
+        """The weights with which "T", "E" or "B" is measured, on `geometry`."""
+        purifier = self.purifier(self.geometry) if field == "B" else None
+        return purifier.weights if purifier else self.weights
+
     def _make_purifier(self, weights: Map) -> Purifier | None:
         if self._pure_taper is None:
             return None

@@ -17,7 +17,7 @@ from mdmc_sphere.pipeline.data_checks import (
     warn_of_unrelated,
     warn_of_wrong_units,
 )
-from mdmc_sphere.pipeline.fits import field_warnings, fit_fields
+from mdmc_sphere.pipeline.fits import field_warnings, fit_fields, fit_jointly
 from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
 from mdmc_sphere.pipeline.inputs import (
     Inputs,
@@ -29,6 +29,7 @@ from mdmc_sphere.pipeline.inputs import (
 from mdmc_sphere.pipeline.maps import make_maps, output_beam
 from mdmc_sphere.pipeline.memory import check_memory, mode_store
 from mdmc_sphere.pipeline.models import FieldModel
+from mdmc_sphere.pipeline.null_tests import Measured, null_tests
 from mdmc_sphere.pipeline.progress import Stages, provenance
 from mdmc_sphere.pipeline.spectra import check_bands, choose_bands, measure
 from mdmc_sphere.pipeline.splits import with_differences
@@ -114,11 +115,12 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         check_distinct(each, transformed)
         transformed.append(each)
     with stages.step("spectra"):
-        spectra = measure(transformed, coverage, bands, harmonics)
+        spectra = measure(transformed, coverage, bands, harmonics, joint=config.fit.joint)
     first = config.fields[0]
     warn_of_unrelated(spectra[first], [each for each in sources if first in each.fields])
     if "T" in spectra and any(table.sed == "cmb" for table in config.component):
         warn_of_wrong_units(spectra["T"], plan.models["T"].channels, sources, coverage.weights)
+    noise: list[Transformed] = []
     if differences := plan.inputs.differences:
         stream = transform_sources(differences, coverage, bands, harmonics, for_maps=False)
         noise = list(stages.each("differences", stream, len(differences)))
@@ -126,8 +128,11 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
 
     try:
         fits, models = fit_fields(plan.models, config.fit, bands, spectra, stages)
+        joint = fit_jointly(spectra["TE"], fits, models, stages) if config.fit.joint else None
     except InputError as error:
         raise InputError(f"{plan.loaded.name}: {error}") from error
+    run = Measured(transformed, spectra, coverage, bands, harmonics.transform.nthreads)
+    nulls = null_tests(run, noise, fits, config)
     channels = tuple(source.channel for source in sources)
     with stages.step("maps"):
         filters = {
@@ -151,7 +156,9 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         transform=replace(harmonics.transform, nthreads=None),
         weights=coverage.weights,
         purify=harmonics.purify,
-        warnings=field_warnings(fits),
+        joint=joint,
+        null_tests=nulls,
+        warnings=field_warnings(fits | ({"TE": joint.fit} if joint else {})),
         previews={
             each.source.channel.name: each.preview
             for each in transformed
@@ -164,7 +171,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         config=plan.loaded.text,
         truth=config.truth,
         provenance=provenance({t.source.channel.name: _origin(t) for t in transformed}, stages)
-        | {"geometry_of": config.maps.geometry}
+        | {"geometry_of": config.maps.geometry, "folder": str(plan.loaded.folder)}
         | _mask_in_maps(config),
     )
 

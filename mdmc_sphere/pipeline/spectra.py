@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import channel_lmax, default_bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.measure import Spectrometer
+from mdmc_sphere.spectra.stacking import StackedSpectrometer
 
 # A mask mixes E with B, so the two are measured together; T may have channels that they lack.
 _GROUPS = ("T", "EB")
@@ -72,22 +74,42 @@ def measure(
     harmonics: Harmonics,
     *,
     of_noise: bool = False,
+    joint: bool = False,
 ) -> dict[str, SpectralMatrices]:
     """The spectral matrices of each field, over the channels that hold it.
 
-    With `of_noise` the maps hold no sky, and modes are counted accordingly.
+    With `of_noise` the maps hold no sky, and modes are counted accordingly. With `joint` there
+    is also "TE": the channels of T and those of E in one stack.
     """
     spectra: dict[str, SpectralMatrices] = {}
     for group in _GROUPS:
-        if chosen := [each for each in transformed if group in each.source.fields]:
+        if chosen := _holding(group, transformed):
             spectra |= _measure_group(group, chosen, coverage, bands, harmonics, of_noise)
+    if joint and len(spectra) == 1:  # splits that only channels of intensity have
+        spectra["TE"] = _renamed(spectra["T"], "T")
+    elif joint and "T" not in spectra:
+        spectra["TE"] = _renamed(spectra["E"], "E")
+    elif joint:
+        spectra |= _measure_group("TE", transformed, coverage, bands, harmonics, of_noise)
     return spectra
 
 
+def _renamed(spectra: SpectralMatrices, field: str) -> SpectralMatrices:
+    return replace(spectra, channels=tuple(f"{field}:{name}" for name in spectra.channels))
+
+
 def group_modes(group: str, transformed: Sequence[Transformed]) -> dict[str, list[Modes]]:
-    """The modes that the spectra of "T" or "EB" are measured on."""
+    """The modes that the spectra of "T", "EB" or "TE" are measured on."""
+    if group == "TE":
+        return group_modes("T", _holding("T", transformed)) | group_modes(
+            "EB", _holding("EB", transformed)
+        )
     keys = [key for key in transformed[0].for_spectra if key[-1] in group]
     return {key: [each.for_spectra[key] for each in transformed] for key in keys}
+
+
+def _holding(group: str, transformed: Sequence[Transformed]) -> list[Transformed]:
+    return [each for each in transformed if group in each.source.fields]
 
 
 def spectrometer(
@@ -117,6 +139,20 @@ def spectrometer(
     return coverage.spectrometers[key]
 
 
+def _stacked_spectrometer(
+    transformed: Sequence[Transformed], coverage: Coverage, bands: Bands, harmonics: Harmonics
+) -> Spectrometer:
+    held = {group: _holding(group, transformed) for group in _GROUPS}
+    parts = [spectrometer(group, own, coverage, bands, harmonics) for group, own in held.items()]
+    if (key := digest("TE", list(map(id, parts)))) not in coverage.spectrometers:
+        names = [each.source.channel.name for own in held.values() for each in own]
+        variances = [coverage.depths.variances.get(name) for name in names]
+        coverage.spectrometers[key] = StackedSpectrometer(
+            *parts, weights=coverage.weights, variances=variances
+        )
+    return coverage.spectrometers[key]
+
+
 def _measure_group(
     group: str,
     transformed: Sequence[Transformed],
@@ -127,7 +163,8 @@ def _measure_group(
 ) -> dict[str, SpectralMatrices]:
     def compute() -> tuple[dict[str, SpectralMatrices], list[Notice]]:
         with recorded_warnings() as doubts:
-            meter = spectrometer(group, transformed, coverage, bands, harmonics)
+            prepare = _stacked_spectrometer if group == "TE" else partial(spectrometer, group)
+            meter = prepare(transformed, coverage, bands, harmonics)
             found = meter.measure(group_modes(group, transformed), of_noise=of_noise)
         return found, doubts
 

@@ -69,6 +69,8 @@ def split_sources(
 def mean_and_differences(splits: Sequence[Source]) -> tuple[Source, list[Source]]:
     """The source of the splits' mean, and one for each of their `contrasts`."""
     first, count = splits[0], len(splits)
+    if count == 1:
+        return first, []
     for other in splits[1:]:
         if other.geometry != first.geometry:
             raise InputError(
@@ -99,7 +101,10 @@ def with_differences(
     """
     found: dict[str, list[SpectralMatrices]] = {field: [] for field in spectra}
     for sets in matching_sets(differences):
-        measured = [measure(each, coverage, bands, harmonics, of_noise=True) for each in sets]
+        measured = [
+            measure(each, coverage, bands, harmonics, of_noise=True, joint="TE" in spectra)
+            for each in sets
+        ]
         for field in measured[0]:
             found[field].append(pooled([each[field] for each in measured]))
     return {

@@ -75,7 +75,7 @@ def spectral_matrices(
     bands
         Bands, or their edges. The default suits the pixels, beams and mask.
     field
-        "T", "E" or "B".
+        "T", "E" or "B". Or "TE", for `fit_joint`: the channels "T:NAME" and then "E:NAME".
     mask, apodize_deg
         1 keeps, and a binary mask is tapered. With alm, `mask` is the weights that the maps were
         multiplied by, and is used as it is.
@@ -100,16 +100,18 @@ def spectral_matrices(
     >>> spectra.matrices.shape
     (2, 2, 2)
     """
-    if field not in FIELDS:
-        raise InputError(f'`field` is {field!r}. Give "T", "E" or "B".')
+    if field not in (*FIELDS, "TE"):
+        raise InputError(f'`field` is {field!r}. Give "T", "E" or "B", or "TE" for a joint fit.')
     items, channels = with_channels(data, channels)
     given = bands if bands is None or isinstance(bands, Bands) else Bands(tuple(bands))
     weights = None if mask is None else as_map(mask, "`mask`")
-    group = "T" if field == "T" else "EB"
+    group = {"T": "T", "TE": "TEB"}.get(field, "EB")
 
     if are_alm(items):
         if apodize_deg is not None:
             raise InputError("alm cannot be tapered. Taper the maps, and give that as `mask`.")
+        if field == "TE":
+            raise InputError('`field = "TE"` is measured on maps. Give I, Q and U, not alm.')
         if hits is not None:
             raise InputError("alm cannot be weighted by depth. Give maps, or leave out `hits`.")
         needed = field if weights is None else group
@@ -149,7 +151,7 @@ def spectral_matrices(
         found = list(transform_sources(every, coverage, chosen, harmonics, for_maps=False))
         for count in range(1, len(sources)):
             check_distinct(found[count], found[:count])
-        spectra = measure(found[: len(sources)], coverage, chosen, harmonics)
+        spectra = measure(found[: len(sources)], coverage, chosen, harmonics, joint=field == "TE")
         warn_of_unrelated(spectra[group[0]], sources)
         if field == "T" and share_a_sky(spectra["T"]):
             warn_of_wrong_units(spectra["T"], channels, sources, coverage.weights)

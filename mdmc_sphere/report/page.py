@@ -17,7 +17,7 @@ from mdmc_sphere.fitting.fit import (
     verdict_listing,
 )
 from mdmc_sphere.inference.likelihoods.posterior import Posterior
-from mdmc_sphere.report import emission, filters, goodness, maps, spectra
+from mdmc_sphere.report import emission, filters, goodness, maps, nulls, spectra
 from mdmc_sphere.report.field_view import Subject, subjects
 from mdmc_sphere.report.panels import Panel, data_uri
 from mdmc_sphere.report.posterior import posterior_panels
@@ -80,12 +80,14 @@ def build_page(
         "inputs": _Gallery("inputs").add(partial(maps.input_panels, result)),
         "laws": by_field("emission laws", emission.law_panels),
         "noise": by_field("noise", spectra.noise_panels),
+        "nulls": _Gallery("null tests").add(partial(nulls.null_panels, result, fields)),
         "gains": by_field("gains", emission.gain_panels, calibrated),
         "mismatch": by_field("mismatch", goodness.mismatch_panels),
         "weights": by_field("weights", filters.weight_panels),
         "leakage": by_field("leakage", filters.leakage_panels),
         "convergence": by_field("convergence", goodness.convergence_panels),
     }
+    galleries["spectra"].add(partial(nulls.te_panels, result, fields))
     galleries["inputs"].add(partial(maps.mask_panels, result))
     galleries["posterior"] = _Gallery("posterior")
     for posterior in posteriors.values():
@@ -106,7 +108,8 @@ def build_page(
         pixels=result.describe_source(),
         posteriors=list(posteriors.values()),
         verdict=judge(result),
-        fit_table=verdict_listing(result.fits),
+        fit_table=verdict_listing(result.all_fits),
+        null_table=nulls.null_listing(result),
         component_table=component_listing(result.fits),
         ladder_table=ladder_listing(result.fits),
         channel_table=channel_listing(result),

@@ -52,7 +52,7 @@ class Verdict:
 
 def judge(result: Result) -> Verdict:
     """Sum up a run."""
-    outcomes = {field: quality(fit) for field, fit in result.fits.items()}
+    outcomes = {field: quality(fit) for field, fit in result.all_fits.items()}
     worst = next(outcome for outcome in _OUTCOMES if outcome in outcomes.values())
     tone, headline, meaning = _OUTCOMES[worst]
     fields = [field for field, outcome in outcomes.items() if outcome == worst]

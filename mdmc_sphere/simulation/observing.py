@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,6 +77,20 @@ def relative_rms(hits: Map) -> Floats:
     return np.sqrt(np.float32(weighted_mean) / np.where(values > 0, values, np.nan))
 
 
+def varying_modes(sources: Mapping[str, Source], canvas: Canvas, index: int) -> dict[str, Modes]:
+    """The sources whose law differs from pixel to pixel, summed as one channel sees them."""
+    varying = [(source, source.variation) for source in sources.values() if source.variation]
+    if not varying:
+        return {}
+    shape = canvas.geometry.shape
+    total = np.zeros((len(canvas.fields), math.prod(shape)), np.float32)
+    for source, variation in varying:
+        n_planes = len(variation.planes)
+        planes = total[:n_planes] if "T" in source.modes else total[-n_planes:]
+        variation.add_to(planes, index)
+    return canvas.modes_of(total.reshape(-1, *shape))
+
+
 @dataclass(frozen=True, eq=False)
 class ChannelMaps(Mapping[str, Map]):
     """Maps by channel name. Each is made when asked for, the same every time, and not kept."""
@@ -88,6 +102,7 @@ class ChannelMaps(Mapping[str, Map]):
     hits: Map | None
     seed: int
     geometry: Geometry  # of the maps, which may have other pixels and another frame than `canvas`
+    varying: Sequence[Mapping[str, Modes]] = ()  # each channel's `varying_modes`, if they are kept
 
     def __len__(self) -> int:
         return len(self.instrument.channels)
@@ -112,7 +127,11 @@ class ChannelMaps(Mapping[str, Map]):
         """The maps of one channel whose mean is its entry."""
         index = {each: number for number, each in enumerate(self)}[name]
         canvas, count = replace(self.canvas, geometry=self.geometry), self.instrument.splits
-        varying = self._varying_modes(index)
+        varying = (
+            dict(self.varying[index])
+            if self.varying
+            else varying_modes(self.sources, self.canvas, index)
+        )
         modes = (self._observe(index, field, varying.pop(field, None)) for field in canvas.fields)
         sky = canvas.planes_of(*modes)
         rms = math.sqrt(count) * (1.0 if self.hits is None else relative_rms(self.hits))
@@ -141,6 +160,8 @@ class ChannelMaps(Mapping[str, Map]):
                 (canvas.draw(cl, stream(self.seed, "1/f", name, field, *labels), field), share)
                 for name, share in shares.items()
             ]
+            if len(terms) == 1:
+                return terms[0][0]
             return canvas.sum(*((modes, scaled(np.ones_like, share)) for modes, share in terms))
 
         drifts = canvas.planes_of(*map(drift, canvas.fields)) if instrument.knee[index] else None
@@ -158,21 +179,6 @@ class ChannelMaps(Mapping[str, Map]):
                 white *= (share * np.sqrt(level / areas)).astype(np.float32)
                 noise += white
             yield noise
-
-    def _varying_modes(self, index: int) -> dict[str, Modes]:
-        """The sources whose law differs from pixel to pixel, summed as this channel sees them."""
-        varying = [
-            (source, source.variation) for source in self.sources.values() if source.variation
-        ]
-        if not varying:
-            return {}
-        shape = self.canvas.geometry.shape
-        total = np.zeros((len(self.canvas.fields), math.prod(shape)), np.float32)
-        for source, variation in varying:
-            n_planes = len(variation.planes)
-            planes = total[:n_planes] if "T" in source.modes else total[-n_planes:]
-            variation.add_to(planes, index)
-        return self.canvas.modes_of(total.reshape(-1, *shape))
 
     def _observe(self, index: int, field: str, varying: Modes | None) -> Modes:
         """One field as the channel sees it."""

@@ -12,7 +12,7 @@ from mdmc_sphere.geometry.base import Geometry, Map, Modes
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
-from mdmc_sphere.simulation.observing import ChannelMaps, Instrument
+from mdmc_sphere.simulation.observing import ChannelMaps, Instrument, varying_modes
 from mdmc_sphere.simulation.sky.clusters import Clusters
 from mdmc_sphere.simulation.sky.fields import Canvas, draw_cmb, stream
 from mdmc_sphere.simulation.sky.templates import Source
@@ -85,6 +85,13 @@ class Scenario:
     hits: Map | None
     mask: Map | None
     settings: dict[str, Any]
+    varying: tuple[dict[str, Modes], ...] = ()
+
+    def for_many_draws(self) -> Scenario:
+        """The same scenario, with each channel's `varying_modes` made once and kept."""
+        channels = range(len(self.instrument.channels))
+        kept = self.varying or (varying_modes(self.templates, self.canvas, k) for k in channels)
+        return replace(self, varying=tuple(kept))
 
     def draw(self, rng: np.random.Generator | int | None = None) -> Simulation:
         """One observation."""
@@ -107,7 +114,9 @@ class Scenario:
             gains=gains,
             r=self.r,
         )
-        maps = ChannelMaps(instrument, canvas, sources, gains, self.hits, seed, self.geometry)
+        maps = ChannelMaps(
+            instrument, canvas, sources, gains, self.hits, seed, self.geometry, self.varying
+        )
         return Simulation(
             self.preset, instrument.channels, maps, truth, self.mask, self.settings, self.hits
         )

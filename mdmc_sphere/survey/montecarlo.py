@@ -27,12 +27,13 @@ from mdmc_sphere.io.tables.writing import FORMATS, check_format, make_table, wri
 from mdmc_sphere.limits import check_limit
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.pipeline.progress import Progress
+from mdmc_sphere.pipeline.simulated.map_study import map_experiment
+from mdmc_sphere.pipeline.simulated.preset_study import preset_study
 from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.result import Result
 from mdmc_sphere.simulation.presets import PRESETS
-from mdmc_sphere.simulation.studies.experiments import FittedExperiment
-from mdmc_sphere.simulation.studies.statistics import summarise
-from mdmc_sphere.simulation.studies.study import Draw, Study, fit_study, preset_study
+from mdmc_sphere.simulation.studies.statistics import calibrate, summarise
+from mdmc_sphere.simulation.studies.study import Draw, Study, fit_study
 from mdmc_sphere.survey.workers import Failure, Resources
 from mdmc_sphere.threads import thread_budget
 
@@ -54,6 +55,7 @@ def montecarlo(
     draws: int = 100,
     seed: int = 0,
     model: Model | Mapping[str, Model] | None = None,
+    maps: bool = False,
     format: str = "ecsv",
     overwrite: bool = False,
     executor: Executor | None = None,
@@ -69,7 +71,7 @@ def montecarlo(
     Parameters
     ----------
     source
-        "paper" or "planck": maps are simulated, masked, transformed and fitted. Or a `Result`,
+        A preset's name: maps are simulated, masked, transformed and fitted. Or a `Result`,
         its folder, or a `Fit`: Gaussian spectral matrices are drawn from the fitted model.
     out
         Gets the table `montecarlo.ecsv` and the draws. Calling again, also with more `draws`,
@@ -78,6 +80,9 @@ def montecarlo(
     model
         To fit to each draw, or one for each field. The default is that of the result, or of the
         preset's ready configuration. A `Fit` needs one.
+    maps
+        For a result, draw whole maps of its fitted sky and noise, with its mask, hits, beams and
+        splits, and measure them as it did. Its input files must be where they were.
     format, overwrite, executor, workers, progress
         As in `batch`.
     **options
@@ -88,7 +93,9 @@ def montecarlo(
     -------
     astropy.table.Table
         A row for each fitted number. `meta["not_converged"]` and `meta["failed"]` give, by
-        index, why a draw was left out: its fit, or an error or a lost worker.
+        index, why a draw was left out: its fit, or an error or a lost worker. `meta["p_values"]`
+        gives, by field, the shares of the draws' p-values that are "below_0.05" and "above_0.95".
+        For a result it has "calibrated" too: the share of draws that fit worse than the data did.
 
     Examples
     --------
@@ -104,7 +111,7 @@ def montecarlo(
     report = progress or (lambda stage, done, total: None)
     report("study", 0, 1)
     with thread_budget(1):
-        study, ingredients = _study(source, model, seed, options)
+        study, ingredients, p_values = _study(source, model, seed, maps, options)
     report("study", 1, 1)
     identity = "" if out is None else digest(__version__, ingredients)
     with _claimed(out, identity, ingredients, overwrite) as output:
@@ -129,6 +136,7 @@ def montecarlo(
                     doubts |= dict.fromkeys(texts)
                 report("draws", len(found) + len(failed), draws)
         table = _table(study, list(found.values()), failed, reused=draws - len(missing))
+        table.meta["p_values"] = calibrate(found.values(), p_values)
         if output:
             with output.staged() as folder:
                 write_table(folder / f"montecarlo.{format}", table)
@@ -153,9 +161,14 @@ def _claimed(
 
 
 def _study(
-    source: Any, model: Model | Mapping[str, Model] | None, seed: int, options: dict[str, Any]
-) -> tuple[Study, tuple]:
-    """The study, and all that its draws depend on."""
+    source: Any,
+    model: Model | Mapping[str, Model] | None,
+    seed: int,
+    maps: bool,
+    options: dict[str, Any],
+) -> tuple[Study, tuple, dict[str, float]]:
+    """The study, all that its draws depend on, and the p-values of the data that they imitate."""
+    p_values: dict[str, float] = {}
     if isinstance(source, str) and source in PRESETS:
         study = preset_study(source, model, seed=seed, **options)
         sky = source, _plain(options)
@@ -167,14 +180,24 @@ def _study(
         if isinstance(source, Fit):
             if model is None:
                 raise InputError("A Fit does not hold its model. Give `model` too.")
-            fits = {"T": source}
+            if maps:
+                raise InputError("A Fit does not know its maps. Give a run's result, or no `maps`.")
+            fits, joint = {"T": source}, None
         else:
             result = source if isinstance(source, Result) else _loaded(source)
             stated = tomllib.loads(result.config).get("fit", {})
             options = {k: stated[k] for k in ("solver", "mixing_range") if k in stated} | options
-            fits, model = result.fits, model or result.models
-        study, sky = fit_study(fits, model, seed=seed, **options), ("fit", fits)
-    return study, (sky, study.models, seed, study.solver, study.mixing_range)
+            fits, joint = result.fits, result.joint
+            if model is None:
+                model, p_values = (
+                    result.models,
+                    {f: fit.p_value for f, fit in result.all_fits.items()},
+                )
+        study = fit_study(fits, model, joint=joint, seed=seed, **options)
+        sky = ("maps" if maps else "fit", fits)
+        if maps:
+            study = replace(study, experiment=map_experiment(result))
+    return study, (sky, study.models, seed, study.solver, study.mixing_range), p_values
 
 
 def _loaded(folder: str | os.PathLike[str]) -> Result:
@@ -225,14 +248,10 @@ def _table(study: Study, draws: list[Draw], failed: dict[int, str], *, reused: i
         "mismatch_per_dof": {key: float(each) for key, each in summary.mismatch_per_dof.items()},
     }
     rows = []
-    for field in sorted(study.models, key="TEB".find):
+    for field in ("T", "E", "TE", "B"):
         own = {key: each for key, each in summary.parameters.items() if key[0] == field}
-        rows += replace(summary, parameters=own).rows(_channels(study, field))
+        if own:
+            rows += replace(summary, parameters=own).rows(
+                study.field_channels.get(field, study.channels)
+            )
     return make_table(rows, leading=["field", "quantity"], meta=meta)
-
-
-def _channels(study: Study, field: str) -> Sequence[str]:
-    """A run's fields may differ in their channels."""
-    if isinstance(study.experiment, FittedExperiment):
-        return study.experiment.fits[field].spectra.channels
-    return study.channels

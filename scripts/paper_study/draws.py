@@ -11,11 +11,12 @@ from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Modes
 from mdmc_sphere.geometry.harmonics import cross_power, shells
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.pipeline.simulated.preset_study import SkyExperiment
 from mdmc_sphere.separation.design import make_filter
 from mdmc_sphere.simulation.matching import match_components, to_coordinates
 from mdmc_sphere.simulation.simulate import prepare
 from mdmc_sphere.simulation.sky.fields import tabulated
-from mdmc_sphere.simulation.studies.experiments import SkyExperiment, Trial
+from mdmc_sphere.simulation.studies.experiments import Trial
 from mdmc_sphere.simulation.studies.study import Draw, Study
 from mdmc_sphere.simulation.truth import Truth
 from mdmc_sphere.spectra.bands import Bands
@@ -84,7 +85,8 @@ class PaperStudy:
         if any(draws[name].failure for name in FILTERED):
             return Outcome(draws, None, None)
         weights = [self.fitted_filter(fits[name]["T"]) for name in FILTERED]
-        errors = self._map_errors(truth, modes["T"], [self.true_weights, *weights])
+        channels = [each.for_spectra["T"] for each in modes[0]]
+        errors = self._map_errors(truth, channels, [self.true_weights, *weights])
         return Outcome(draws, errors, self.contamination(weights[0][self.band_centres]))
 
     @property

@@ -10,10 +10,11 @@ from mdmc_sphere.geometry.patch.patch import Patch
 from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.pipeline.simulated.preset_study import preset_study
 from mdmc_sphere.simulation.presets import PRESETS
 from mdmc_sphere.simulation.sky.templates import Template
 from mdmc_sphere.simulation.studies.statistics import summarise
-from mdmc_sphere.simulation.studies.study import Draw, fit_study, preset_study
+from mdmc_sphere.simulation.studies.study import Draw, fit_study
 from mdmc_sphere.simulation.studies.wishart import draw_spectra
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices

@@ -97,3 +97,25 @@ def test_what_is_no_study_is_refused(folder):
         study(folder, nside=64)
     with pytest.raises(mdmc.InputError, match="Give `model`"):
         study(mdmc.load_result(folder).fits["T"])
+
+
+def test_whole_maps_are_drawn_with_the_runs_own_mask_and_depth(toy, tmp_path):
+    hits = toy.write(tmp_path / "hits.fits", np.linspace(0.3, 1, len(toy.mask)), column_units=None)
+    config = toy.config(mask={"map": str(toy.folder / "mask.fits")}, fit={"noise": "free"})
+    config["component"][1]["mixing"] = list(toy.dust)
+    for table in config["channel"]:
+        table["hits"] = hits
+    result = mdmc.run(config)
+    table = mdmc.montecarlo(result, draws=20, maps=True, workers=0)
+    spectra, noise = (table[table["quantity"] == each] for each in ("spectrum", "noise"))
+    assert np.median(np.abs(spectra["bias_over_scatter"])) < 0.3
+    assert np.median(spectra["scatter_over_predicted"]) == pytest.approx(1, abs=0.15)
+    drawn = noise["mean"].reshape(-1, 4)[2:, 1:3] / result.fits["T"].noise[2:, 1:3]
+    assert np.median(drawn) == pytest.approx(1, abs=0.1)
+    cmb = spectra[spectra["component"] == "cmb"]
+    np.testing.assert_allclose(cmb["truth"], result.fits["T"].spectrum["cmb"], rtol=1e-3)
+    assert 0 < table.meta["p_values"]["T"]["calibrated"] <= 1
+
+    toy.write(tmp_path / "hits.fits", np.linspace(1, 0.01, len(toy.mask)), column_units=None)
+    with pytest.raises(mdmc.InputError, match="mask or hits have changed"):
+        mdmc.montecarlo(result, draws=2, maps=True, workers=0)

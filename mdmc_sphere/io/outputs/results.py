@@ -14,6 +14,7 @@ from mdmc_sphere.arrays import Complexes
 from mdmc_sphere.cosmology import Cosmology
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit, Rung
+from mdmc_sphere.fitting.joint_fit import JointFit
 from mdmc_sphere.geometry.base import Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.pixels import GEOMETRIES
 from mdmc_sphere.geometry.preview import pack_preview, unpack_preview
@@ -38,6 +39,7 @@ from mdmc_sphere.result import Result, Separation
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
+from mdmc_sphere.spectra.nulls import NullTest
 
 RESULT_VERSION = 2
 RESULT_FILE = "result.fits"
@@ -48,6 +50,7 @@ _MASK_FILES = {"weights": "masks/weights.fits", "trusted": TRUSTED_FILE}
 # The names of these classes, and of their fields, are part of the format.
 _STORED_CLASSES = (
     *(Bandpass, Beam, Channel, Transfer, Transform, Bands, SpectralMatrices),
+    *(JointFit, NullTest),
     *(Cosmology, Prior, Tabulated, Rung),
     *(EmissionLaw, Component, Model, Fit, Candidate, DimensionChoice, Filter),
 )

@@ -13,6 +13,7 @@ import numpy as np
 
 from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.joint_fit import JointFit
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.result import Result
 
@@ -33,6 +34,10 @@ def summarise_warnings(notices: Sequence[Notice]) -> dict[str, Any]:
 def summarise_result(result: Result, files: Mapping[str, Mapping[str, str]]) -> dict[str, Any]:
     """The content of summary.json. `files` names the map and alm of each component."""
     filter = next(iter(result.filters.values()), None)
+    fits = {field: _fit(fit, result.bands.weighting) for field, fit in result.fits.items()}
+    if result.joint is not None:
+        fits["TE"] = _fit(result.joint.fit, result.bands.weighting)
+        fits["TE"]["components"] = {name: _joint(result.joint, name) for name in result.joint.pairs}
     return {
         "format_version": SUMMARY_VERSION,
         "converged": result.converged,
@@ -46,7 +51,8 @@ def summarise_result(result: Result, files: Mapping[str, Mapping[str, str]]) -> 
             }
             for channel in result.channels
         ],
-        "fits": {field: _fit(fit, result.bands.weighting) for field, fit in result.fits.items()},
+        "fits": fits,
+        "null_tests": result.null_tests,
         "maps": {
             "filter": filter and filter.kind,
             "fwhm_arcmin": result.beam.fwhm_arcmin,
@@ -115,6 +121,19 @@ def _component(fit: Fit, name: str) -> dict[str, Any]:
         "index_error": fit.index_error.get(name, {}),
         "amplitude": fit.amplitude.get(name),
         "amplitude_error": fit.amplitude_error.get(name),
+    }
+
+
+def _joint(joint: JointFit, name: str) -> dict[str, Any]:
+    (tt, te, ee), within = joint.bandpowers(name), joint.band_covariance[name]
+    return {
+        "unit": joint.fit.unit[joint.pairs[name][1]],
+        "parts": joint.pairs[name],
+        "spectrum": te,
+        "spectrum_error": joint.spectrum_error[name],
+        "tt": tt,
+        "ee": ee,
+        "band_covariance": within,
     }
 
 

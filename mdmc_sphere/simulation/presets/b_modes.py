@@ -28,7 +28,7 @@ class BModeSurvey(WholeSky):
         return {
             "bands": self.bands | {"lmax": lmax},
             "component": self._components(sky),
-            "fit": sky.fit_table(),
+            "fit": sky.fit_table() | ({"joint": True} if canvas.fields == "TEB" else {}),
             "maps": {"filter": "unbiased", "fwhm_arcmin": self.output_fwhm(sky)},
         }
 

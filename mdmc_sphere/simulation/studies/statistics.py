@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -132,6 +132,21 @@ def summarise(draws: Iterable[Draw]) -> Summary:
         mismatch_per_dof[field] = mismatch / dof if dof else float("nan")
     failures = {draw.index: draw.failure for draw in ordered if draw.failure}
     return Summary(len(ordered), failures, parameters, mismatch_per_dof)
+
+
+def calibrate(draws: Iterable[Draw], observed: Mapping[str, float]) -> dict[str, dict[str, float]]:
+    """By field, the tails of the draws' p-values, and the rank among them of the `observed` one."""
+    good, found = [draw for draw in draws if not draw.failure], {}
+    for field in good[0].p_value if good else ():
+        p_values = np.array([draw.p_value[field] for draw in good])
+        if np.isfinite(p_values).all():
+            found[field] = {
+                "below_0.05": float(np.mean(p_values < 0.05)),
+                "above_0.95": float(np.mean(p_values > 0.95)),
+            }
+            if field in observed:  # the data count as one more draw, so that none gives 0
+                found[field]["calibrated"] = float(np.mean([1, *(p_values <= observed[field])]))
+    return found
 
 
 def statistics_of(values: Floats) -> Statistics:

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.joint_fit import JointFit
 from mdmc_sphere.inference.estimate import SOLVERS
+from mdmc_sphere.inference.joint import fit_joint_quietly
 from mdmc_sphere.inference.settling import settled
 from mdmc_sphere.model.counting import check_model
 from mdmc_sphere.model.spec import Model
-from mdmc_sphere.simulation.simulate import prepare
 from mdmc_sphere.simulation.studies.estimates import compare, fit_in_gauge
-from mdmc_sphere.simulation.studies.experiments import FittedExperiment, SkyExperiment, Trial
-from mdmc_sphere.spectra.bands import Bands
+from mdmc_sphere.simulation.studies.experiments import FittedExperiment, Trial
 
 
 class Experiment(Protocol):
@@ -54,7 +54,7 @@ class Draw:
 class Study:
     """Draws of one experiment, fitted with one model for each field. It can be pickled.
 
-    Made by `preset_study` or `fit_study`.
+    Made by `preset_study`, `fit_study` or `map_study`.
     """
 
     experiment: Experiment
@@ -63,6 +63,7 @@ class Study:
     seed: int = 0
     solver: str = "auto"
     mixing_range: tuple[float, float] | None = None
+    field_channels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # where they differ
 
     def __post_init__(self) -> None:
         if self.seed < 0:
@@ -80,18 +81,29 @@ class Study:
 
     def assess(self, index: int, trials: Mapping[str, Trial]) -> tuple[Draw, dict[str, Fit]]:
         """Fit data that are already drawn, so that several studies can share them."""
-        fits, values = {}, {}
+        fits, values, models = {}, {}, dict(self.models)
         options = {"solver": self.solver, "mixing_range": self.mixing_range}
         for name, model in self.models.items():
             trial = trials[name]
             if trial.measured_noise is not None:
-                model = replace(model, noise=trial.measured_noise)
+                model = models[name] = replace(model, noise=trial.measured_noise)
             try:
                 fits[name] = fit_in_gauge(trial.spectra, model, trial.truth, **options)
                 found = compare(fits[name], model, trial.truth)
             except (InputError, np.linalg.LinAlgError) as error:
                 return Draw(index, failure=f"{name}: {error}"), fits
             values.update({(name, *key): each for key, each in found.items()})
+        if "TE" in trials and {"T", "E"} <= fits.keys():
+            try:
+                joint = fit_joint_quietly(trials["TE"].spectra, fits, models)
+            except (InputError, np.linalg.LinAlgError) as error:
+                return Draw(index, failure=f"TE: {error}"), fits
+            fits["TE"] = joint.fit
+            for name, estimate in joint.spectrum.items():
+                true = trials["TE"].cross_spectra.get(name, np.nan * estimate)
+                values["TE", "spectrum", name] = np.array(
+                    [estimate, joint.spectrum_error[name], true]
+                )
         stalled = [name for name, fit in fits.items() if not fit.converged]
         draw = Draw(
             index,
@@ -104,52 +116,11 @@ class Study:
         return draw, fits
 
 
-def preset_study(
-    preset: str,
-    model: Model | Mapping[str, Model] | None = None,
-    *,
-    bands: Bands | None = None,
-    seed: int = 0,
-    solver: str = "auto",
-    mixing_range: tuple[float, float] | None = None,
-    **options: Any,
-) -> Study:
-    """A study of simulated maps. CAMB and the foreground templates are computed here, once.
-
-    Parameters
-    ----------
-    preset : "planck" or "paper"
-    model : Model, or dict of them by field, optional
-    bands : Bands, optional
-        The defaults are those of the preset's ready configuration.
-    seed : int
-    solver, mixing_range
-        As in `fit`.
-    **options
-        Those of `simulate`, less `rng`.
-
-    Examples
-    --------
-    >>> study = preset_study("paper", seed=1)
-    >>> estimate, error, truth = study.draw(0).values["T", "mixing", "dust"]
-    >>> bool(abs(estimate[4] - truth[4]) < 4 * error[4])
-    True
-    """
-    experiment = SkyExperiment(prepare(preset, **options), bands)
-    fields = experiment.scenario.canvas.fields
-    if model is None:
-        model = {name: experiment.default_model(name) for name in fields}
-    models = _by_field(model, fields)
-    channels = tuple(channel.name for channel in experiment.scenario.instrument.channels)
-    for each in models.values():
-        check_model(each, len(channels), experiment.bands.n_bands, channels=channels)
-    return Study(experiment, models, channels, seed, solver, mixing_range)
-
-
 def fit_study(
     fit: Fit | Mapping[str, Fit],
     model: Model | Mapping[str, Model],
     *,
+    joint: JointFit | None = None,
     seed: int = 0,
     solver: str = "auto",
     mixing_range: tuple[float, float] | None = None,
@@ -160,16 +131,19 @@ def fit_study(
     independently, so the correlation that a mask brings between them is left out.
     """
     fits = {"T": fit} if isinstance(fit, Fit) else dict(fit)
-    models = {name: settled(each, fits[name]) for name, each in _by_field(model, fits).items()}
+    models = {name: settled(each, fits[name]) for name, each in by_field(model, fits).items()}
     channels = next(iter(fits.values())).spectra.channels
     for name, each in models.items():
         spectra = fits[name].spectra
         check_model(each, spectra.n_channels, spectra.n_bands, channels=spectra.channels)
     redraw_noise = tuple(name for name, each in models.items() if each.noise_is_measured)
-    return Study(FittedExperiment(fits, redraw_noise), models, channels, seed, solver, mixing_range)
+    own = {name: each.spectra.channels for name, each in fits.items()}
+    experiment = FittedExperiment(fits, redraw_noise, joint)
+    return Study(experiment, models, channels, seed, solver, mixing_range, own)
 
 
-def _by_field(model: Model | Mapping[str, Model], fields: Iterable[str]) -> dict[str, Model]:
+def by_field(model: Model | Mapping[str, Model], fields: Iterable[str]) -> dict[str, Model]:
+    """A model for each of some fields, from one for all or from those given."""
     names = list(fields)
     if isinstance(model, Model):
         return dict.fromkeys(names, model)
