@@ -130,7 +130,7 @@ def test_the_act_recipe_runs_on_stand_ins(page):
     for table in planck:
         mdmc.write_map(table["map"], space.maps[table["name"]])
     mdmc.write_map(config["mask"]["map"], space.mask)
-    config["bands"]["lmax"], act["lmin"], config["maps"]["fwhm_arcmin"] = 40, 0, 480
+    config["bands"]["lmax"], act["lmin"], config["maps"]["fwhm_arcmin"] = 40, 15, 480
     result = mdmc.run(config | {"fields": "T"})
     truth, kept = ground.truth.map("cmb", beam=result.beam).values, result.trusted.values > 0
     assert np.corrcoef(result.maps["cmb"].values[kept], truth[kept])[0, 1] > 0.9

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from mdmc_sphere.config.schema import Config
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.io.outputs.cache import Cache
 from mdmc_sphere.machine import memory_bytes
 from mdmc_sphere.pipeline.sources import Source
@@ -35,7 +36,7 @@ def check_memory(config: Config, sources: Sequence[Source], others: Mapping[str,
     grids = {**others, **{s.label: s.resampled_from for s in sources if s.resampled_from}}
     sizes = {label: math.prod(grid.shape) for label, grid in grids.items()}
     largest = max(sizes, key=sizes.__getitem__, default="")
-    mend = "Ask for fewer `components` in [maps] or fewer `fields`, use float32 or coarser maps"
+    mend = "Ask for fewer `components` in [maps], `fields` or bands, use float32 or coarser maps"
     if largest and sizes[largest] > max(math.prod(source.geometry.shape) for source in sources):
         if (extra := _BYTES_TO_RESAMPLE * sizes[largest]) > needed:
             mend = f"Give {largest}, which has {sizes[largest]:,} pixels, on coarser ones"
@@ -73,8 +74,19 @@ def _allowed_bytes(config: Config) -> float:
     return config.run.memory_gb * _GB if config.run.memory_gb else memory_bytes()
 
 
+def _is_cut(config: Config, sources: Sequence[Source]) -> bool:
+    geometries = {source.geometry for source in sources}
+    return config.mask is not None or any(pixels_of(each).edges() for each in geometries)
+
+
 def _plane_bytes(config: Config, source: Source) -> int:
-    return math.prod(source.geometry.shape) * (8 if config.run.precise else source.itemsize)
+    geometry = source.geometry
+    size = math.prod(geometry.shape)
+    if pixels_of(geometry).spherical:  # a cut-out has as many a_lm as the whole sky
+        asked = config.bands.edges[-1] if config.bands.edges else config.bands.lmax
+        lmax = min(each for each in (asked, source.channel.lmax, geometry.safe_lmax) if each)
+        size = max(size, 2 * geometry.layout(lmax).size)
+    return size * (8 if config.run.precise else source.itemsize)
 
 
 def _working_bytes(config: Config, sources: Sequence[Source]) -> float:
@@ -82,12 +94,12 @@ def _working_bytes(config: Config, sources: Sequence[Source]) -> float:
     wanted = config.maps.components
     n_outputs = len(config.component if wanted is None else wanted)
     n_planes = len(config.fields) * max(_MAPS_IN_FLIGHT, 1 + _MAPS_PER_OUTPUT * n_outputs)
-    n_planes += _MAPS_FOR_A_MASK * (config.mask is not None)
+    n_planes += _MAPS_FOR_A_MASK * _is_cut(config, sources)
     n_shells = max(min(s.geometry.safe_lmax, math.prod(s.geometry.shape) // 8) for s in sources)
     return plane * n_planes + _COPIES_OF_CROSS_SPECTRA * 8 * n_shells * len(sources) ** 2
 
 
 def _mode_bytes(config: Config, sources: Sequence[Source]) -> float:
-    # Modes take no more room than their map. A mask needs two sets: tapered and filled.
-    n_sets = 1 if config.mask is None else 2
+    # Modes take no more room than a plane. A mask needs two sets: tapered and filled.
+    n_sets = 1 + _is_cut(config, sources)
     return n_sets * sum(_plane_bytes(config, source) * len(source.fields) for source in sources)

@@ -124,7 +124,7 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
     if differences := plan.inputs.differences:
         stream = transform_sources(differences, coverage, bands, harmonics, for_maps=False)
         noise = list(stages.each("differences", stream, len(differences)))
-        spectra = with_differences(spectra, noise, coverage, bands, harmonics)
+        spectra = with_differences(spectra, transformed, noise, coverage, bands, harmonics)
 
     try:
         fits, models = fit_fields(plan.models, config.fit, bands, spectra, stages)
@@ -133,6 +133,9 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         raise InputError(f"{plan.loaded.name}: {error}") from error
     run = Measured(transformed, spectra, coverage, bands, harmonics.transform.nthreads)
     nulls = null_tests(run, noise, fits, config)
+    # The maps need the room that these modes take.
+    transformed = [replace(each, for_spectra={}) for each in transformed]
+    del run, noise
     channels = tuple(source.channel for source in sources)
     with stages.step("maps"):
         filters = {

@@ -22,7 +22,7 @@ from mdmc_sphere.pipeline.spectra import measure
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
-from mdmc_sphere.spectra.splits import contrasts, pooled
+from mdmc_sphere.spectra.splits import contrasts, of_channels, pooled
 
 _SAMPLE_SIZE = 20_000
 _ROUNDING = 1e-6  # of a map's fluctuations: single precision, a few times over
@@ -90,6 +90,7 @@ def mean_and_differences(splits: Sequence[Source]) -> tuple[Source, list[Source]
 
 def with_differences(
     spectra: Mapping[str, SpectralMatrices],
+    means: Sequence[Transformed],
     differences: Sequence[Transformed],
     coverage: Coverage,
     bands: Bands,
@@ -101,12 +102,25 @@ def with_differences(
     """
     found: dict[str, list[SpectralMatrices]] = {field: [] for field in spectra}
     for sets in matching_sets(differences):
+        names = [each.source.channel.name for each in sets[0]]
+        own = {prefix + name for name in names for prefix in ("", "T:", "E:")}
+        # Where these channels cover only some bands, the others' maps stand in for the rest.
+        has_gaps = not all(
+            each.active[:, np.isin(each.channels, list(own))].any(axis=1).all()
+            for each in spectra.values()
+            if own & set(each.channels)
+        )
+        others = [each for each in means if has_gaps and each.source.channel.name not in names]
         measured = [
-            measure(each, coverage, bands, harmonics, of_noise=True, joint="TE" in spectra)
+            measure(
+                [*each, *others], coverage, bands, harmonics, of_noise=True, joint="TE" in spectra
+            )
             for each in sets
         ]
-        for field in measured[0]:
-            found[field].append(pooled([each[field] for each in measured]))
+        for field, first in measured[0].items():
+            if own & set(first.channels):
+                noise = pooled([each[field] for each in measured])
+                found[field].append(of_channels(noise, own) if has_gaps else noise)
     return {
         field: replace(each, differences=tuple(found[field])) for field, each in spectra.items()
     }

@@ -155,7 +155,9 @@ def spectral_matrices(
         warn_of_unrelated(spectra[group[0]], sources)
         if field == "T" and share_a_sky(spectra["T"]):
             warn_of_wrong_units(spectra["T"], channels, sources, coverage.weights)
-        return with_differences(spectra, found[len(sources) :], coverage, chosen, harmonics)[field]
+        return with_differences(
+            spectra, found[: len(sources)], found[len(sources) :], coverage, chosen, harmonics
+        )[field]
 
     return within_coverage(
         work,

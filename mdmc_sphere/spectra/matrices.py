@@ -68,6 +68,8 @@ class SpectralMatrices:
     differences : SpectralMatrices, any number
         The maps' noise, as the differences between their splits measure it. Each holds some of
         the channels, by name, with their correlations, and its `n_modes` counts every difference.
+    has_gaps : bool
+        Whether a band may have no channel, as in `differences` of channels that end early.
 
     Examples
     --------
@@ -97,6 +99,7 @@ class SpectralMatrices:
     pair_windows: Floats | None = None
     covariance: Floats | None = None
     fiducial: Floats | None = None
+    has_gaps: bool = False
 
     def __init__(
         self,
@@ -120,6 +123,7 @@ class SpectralMatrices:
         pair_windows: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         fiducial: ArrayLike | None = None,
+        has_gaps: bool = False,
     ) -> None:
         if weighting not in ("flat", "l(l+1)"):
             raise InputError(f'`weighting` is {weighting!r}. Use "flat" or "l(l+1)".')
@@ -142,6 +146,7 @@ class SpectralMatrices:
             active=present,
             weighting=weighting,
             differences=tuple(differences),
+            has_gaps=has_gaps,
             white=np.ones((q, d)) if white is None else _array("white", white, (q, d), present),
         )
         values["white"][~present] = 1.0
@@ -192,7 +197,7 @@ class SpectralMatrices:
         for name in ("n_modes", "white"):
             if (getattr(self, name) <= 0).any():
                 raise InputError(f"`{name}` must be positive in every band.")
-        if not self.active.any(axis=1).all():
+        if not (self.has_gaps or self.active.any(axis=1).all()):
             band = int(np.argmin(self.active.any(axis=1)))
             raise InputError(f"`active` leaves band {band} with no channel. Leave that band out.")
         unused = list(self.channels)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.spectra.matrices import SpectralMatrices
+
+_BY_PAIR = ("matrices", "leakage", "shift", "tilt")
 
 
 def contrasts(count: int) -> dict[str, Floats]:
@@ -45,7 +48,17 @@ def pooled(measurements: Sequence[SpectralMatrices]) -> SpectralMatrices:
     first = measurements[0]
     means = {
         name: np.mean([getattr(each, name) for each in measurements], axis=0)
-        for name in ("matrices", "leakage", "shift", "tilt")
+        for name in _BY_PAIR
         if getattr(first, name) is not None
     }
     return replace(first, n_modes=len(measurements) * first.n_modes, **means)
+
+
+def of_channels(spectra: SpectralMatrices, names: Container[str]) -> SpectralMatrices:
+    """The part of measured matrices that concerns these channels, which may leave gaps."""
+    rows = [row for row, name in enumerate(spectra.channels) if name in names]
+    parts: dict[str, Any] = {"channels": [spectra.channels[row] for row in rows]}
+    for name in ("active", "white", "noise_pattern", *_BY_PAIR):
+        if (values := getattr(spectra, name)) is not None:
+            parts[name] = values[..., rows, :][..., rows] if name in _BY_PAIR else values[..., rows]
+    return replace(spectra, has_gaps=True, **parts)

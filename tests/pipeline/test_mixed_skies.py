@@ -174,3 +174,27 @@ def test_q_and_u_on_meridians_give_the_spectra_of_those_on_the_grid():
             mdmc.spectral_matrices([image], bands=[50, 200], field="B", pixel_window=False).matrices
         )
     np.testing.assert_allclose(*found, atol=1e-6)
+
+
+@pytest.mark.parametrize("limits", [{"lmin": 20}, {"lmax": 19}])
+def test_splits_may_cover_only_some_of_the_bands(limits):
+    noise = np.random.default_rng(0).normal(size=(3, 12 * 16**2))
+    data, bands = [noise[0], mdmc.Splits(noise[1:])], [2, 20, 33]
+    found, whole = (
+        mdmc.spectral_matrices(
+            data, [mdmc.Channel("a"), mdmc.Channel("b", **each)], bands
+        ).differences[0]
+        for each in (limits, {})
+    )
+    assert found.active.ravel().tolist() == ["lmax" in limits, "lmin" in limits]
+    np.testing.assert_allclose(
+        found.matrices[..., 0], whole.matrices[..., 0] * found.active, rtol=1e-3
+    )
+
+
+def test_a_small_cut_out_of_fine_pixels_is_refused_the_memory_for_its_alm(tmp_path):
+    car = mdmc.Car.covering(0.5, lat_deg=(0, 0.5), lon_deg=(0, 0.5))
+    for name in DUST:
+        mdmc.write_map(tmp_path / f"{name}.fits", mdmc.Map(np.eye(60), car))
+    with pytest.raises(mdmc.InputError, match="GB of memory"):
+        mdmc.run(configuration(tmp_path, bands={}, run={"memory_gb": 4}))

@@ -14,6 +14,7 @@ import numpy as np
 from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.joint_fit import JointFit
+from mdmc_sphere.geometry.preview import describe_geometry
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.result import Result
 
@@ -55,6 +56,7 @@ def summarise_result(result: Result, files: Mapping[str, Mapping[str, str]]) -> 
         "null_tests": result.null_tests,
         "maps": {
             "filter": filter and filter.kind,
+            "geometry": result.geometry and describe_geometry(result.geometry),
             "fwhm_arcmin": result.beam.fwhm_arcmin,
             "pixel_window": result.pixel_window,
             "lmin": filter and filter.lmin,

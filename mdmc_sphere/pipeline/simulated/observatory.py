@@ -79,7 +79,7 @@ class Observatory:
         """The spectral matrices of each field."""
         means, differences = observed
         how = self.coverage, bands, self._harmonics(1)
-        return with_differences(measure(means, *how, joint=self.joint), differences, *how)
+        return with_differences(measure(means, *how, joint=self.joint), means, differences, *how)
 
     def _harmonics(self, nthreads: int | None) -> Harmonics:
         return Harmonics(self.pixel_window, Transform(nthreads=nthreads))
