@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import typer
 from hypothesis import given
@@ -17,6 +18,7 @@ from typer.testing import CliRunner
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
+from mdmc_sphere.inference.likelihoods.chains import N_WALKERS, Chains, check_convergence
 from mdmc_sphere.io.outputs import folders
 from mdmc_sphere.io.outputs.folders import staged_folder
 from mdmc_sphere.io.text import write_text
@@ -39,6 +41,9 @@ COMMANDS = {
     "other batch": "batch south/sky.toml --workers 0 --format fits --out OUT",
     "montecarlo": "montecarlo result --draws 2 --workers 0 --out OUT",
     "other study": "montecarlo result --draws 2 --seed 1 --workers 0 --out OUT",
+    "sample": "sample result --max-steps 1 --out OUT",
+    "other sample": "sample result --max-steps 1 --seed 1 --out OUT",
+    "export": "export result --out OUT/summary.json",
 }
 PROGRAM = typer.main.get_command(app)
 
@@ -89,7 +94,18 @@ def do(toy, tmp_path_factory):
         zeros = mdmc.apply(result, [replace(each, values=0 * each.values) for each in skies])
         draw = fit_study(result.fits, result.models).draw(0)
         page = SimpleNamespace(html="<title>mdmc_sphere</title>", omissions=[])
+        posterior = mdmc.sample(result, profile=True, report=False)
+        steps = np.random.default_rng(0).normal(size=(50, N_WALKERS, len(posterior.parameters)))
+        chains = Chains(steps, steps[..., 0])
         stand_ins = {
+            "pipeline.likelihoods.sampling.load_result": result,
+            "pipeline.likelihoods.sampling.MarginalPosterior": None,
+            "pipeline.likelihoods.sampling.extend": chains,
+            "pipeline.likelihoods.sampling.check_convergence": check_convergence(chains),
+            "pipeline.likelihoods.sampling.of_chains": posterior,
+            "pipeline.likelihoods.export.load_result": result,
+            "report.posterior.posterior_panels": [],
+            "report.panels.tile": SimpleNamespace(savefig=write_something_new),
             "pipeline.run.plan_run": None,
             "pipeline.run.solve": result,
             "simulation.simulate.simulate": sky,
@@ -189,10 +205,16 @@ def test_a_report_goes_with_its_result_and_spares_the_users(do, out):
     assert not (out / "report.html").exists()
 
 
+def test_sampling_resumes_in_the_folder_of_its_result(do):
+    words = ["sample", "result", "--max-steps", "1", "--out", "result"]
+    assert [CliRunner().invoke(app, words).exit_code for _ in range(2)] == [0, 0]
+
+
 @pytest.mark.parametrize(
     "words",
     [
         "cross-spectra result result --out result/maps/cmb.fits",
+        "export result --out result/result.fits",
         "simulate planck --setup out/config.toml --out out",
         "apply result --list out/jobs.ecsv --out out",
     ],

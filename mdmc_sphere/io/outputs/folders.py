@@ -277,10 +277,11 @@ def _check_no_input(targets: list[Path], inputs: Iterable[Path]) -> None:
 
 
 def _files_of(path: Path) -> list[Path]:
-    """The file itself; or for a folder, those of the outputs that it holds."""
+    """The file itself; or for a folder, those of the result that it holds."""
     if not path.is_dir():
         return [path]
-    return [path / name for each in (read_manifest(path) or {}).values() for name in each.files]
+    listings = (read_manifest(path) or {}).values()
+    return [path / name for each in listings if SUMMARY in each.files for name in each.files]
 
 
 def _identity(path: Path) -> tuple[int, int]:
