@@ -23,6 +23,7 @@ from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.io.outputs.format1 import RELEASE, format_1_keys
 from mdmc_sphere.io.outputs.manifest import JOB
 from mdmc_sphere.io.outputs.results import REPORT_FILE, has_report
+from mdmc_sphere.io.spectra.dataset import files_named_by
 from mdmc_sphere.io.text import read_text
 from mdmc_sphere.pipeline.progress import Progress
 from mdmc_sphere.pipeline.run import run_quietly
@@ -211,7 +212,8 @@ def _work(source: ConfigSource, report: bool, folder: Path | None = None) -> Wor
     if keys["truth"] is not None:
         keys["truth"] = given["truth"] = keys["truth"].name
     older = without_paths(format_1_keys(given))
-    read = tuple(inputs)
+    spectra = loaded.config.spectra
+    read = (*inputs, *(files_named_by(spectra.file) if spectra else ()))
     settings = [f"{__version__} {digest(without_paths(keys))}"]
     settings += [f"{RELEASE} {digest(older, had_report)}" for had_report in (False, True)]
     loaded = replace(loaded, path=loaded.path and loaded.path.absolute())

@@ -106,7 +106,7 @@ def do(toy, tmp_path_factory):
             "pipeline.likelihoods.export.load_result": result,
             "report.posterior.posterior_panels": [],
             "report.panels.tile": SimpleNamespace(savefig=write_something_new),
-            "pipeline.run.plan_run": None,
+            "pipeline.run.plan_run": "a plan",
             "pipeline.run.solve": result,
             "simulation.simulate.simulate": sky,
             "pipeline.simulated.demo.simulate": sky,
@@ -167,6 +167,8 @@ def test_no_second_command_loses_a_file(do, out, first):
         if first.endswith(("batch", "sets")) or (first == second and "draws" in COMMANDS[first]):
             lost -= {"jobs.ecsv", "jobs.fits", "montecarlo.ecsv"}  # it is brought up to date
             assert any(path.stem in ("jobs", "montecarlo") for path in after)
+        if first == second and "sample" in first:
+            lost -= {"corner.png"}  # drawn again, of the same chains
         assert not lost, second
 
 

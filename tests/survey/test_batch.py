@@ -171,6 +171,28 @@ def test_a_job_with_any_file_damaged_is_done_again(template, monkeypatch):
         assert (job / name).read_bytes()[-9:] == good[-9:]
 
 
+def test_a_job_depends_on_the_files_that_a_release_names(data, tmp_path):
+    [release] = shutil.copytree(data / "bk15", tmp_path / "bk15").glob("*.dataset")
+    config = {
+        "fields": "B",
+        "spectra": {"file": release, "channels": ["BK15_95"], "bands": [0, 2], "n_modes": [10, 42]},
+        "component": [{"name": "cmb", "sed": "cmb"}],
+    }
+
+    def power():
+        table = mdmc.batch(config, tmp_path / "out", workers=0)
+        assert table["status"][0] == "done", table["message"][0]
+        return table["B_cmb_power"][0], table.meta["reused"]
+
+    first, _ = power()
+    assert power() == (first, 1)
+    spectra = np.loadtxt(path := release.with_name("BK15_cl_hat.dat"))
+    spectra[:, 1:] *= 2
+    path.unlink()
+    np.savetxt(path, spectra)
+    assert power() == (pytest.approx(2 * first, rel=0.05), 0)
+
+
 def test_previews_take_no_more_room_than_the_maps(toy, template):
     batch(template, {"lmax": [40]})
     with fits.open(template.parent / "out/jobs/lmax-40/result.fits") as units:

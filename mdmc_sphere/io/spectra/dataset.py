@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import glob
+import os
 import re
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.io.opening import file_kind
 from mdmc_sphere.io.spectra.release import Listing, Maps, pairs_of
 from mdmc_sphere.io.tables.bandpasses import read_bandpass
 from mdmc_sphere.io.text import read_text
@@ -21,7 +24,7 @@ class Dataset:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._keys = _read_keys(path, ())
+        self._keys = _read_keys(path, (), [])
         if not self._flag("binned", default=True):
             raise InputError("`binned` is F. Only releases with bandpower windows can be read.")
         names, fields = self._text("map_names").split(), self._text("map_fields").upper().split()
@@ -174,7 +177,19 @@ class Dataset:
         return path
 
 
-def _read_keys(path: Path, parents: tuple[Path, ...]) -> dict[str, str]:
+def files_named_by(path: Path) -> list[Path]:
+    """The files of a release that a `.dataset` file names or includes; none for a SACC file."""
+    if file_kind(path) != "text":
+        return []
+    included: list[Path] = []
+    found: set[Path] = set()
+    for value in _read_keys(path, (), included).values():
+        pattern = glob.escape(str(path.parent / value)).replace("%u", "[0-9]*")
+        found.update(Path(each) for each in glob.iglob(pattern) if os.path.isfile(each))
+    return [*included, *sorted(found)]
+
+
+def _read_keys(path: Path, parents: tuple[Path, ...], included: list[Path]) -> dict[str, str]:
     """The `key = value` lines of a file, and of those that it takes defaults from."""
     if path.resolve() in parents:
         raise InputError(f"{path} includes itself. Remove that line.")
@@ -182,7 +197,8 @@ def _read_keys(path: Path, parents: tuple[Path, ...]) -> dict[str, str]:
     inherited: dict[str, str] = {}
     for line in map(str.strip, read_text(path).split("\n")):
         if other := re.fullmatch(r"(?:DEFAULT|INCLUDE)\((.+)\)", line):
-            inherited = _read_keys(path.parent / other[1], (*parents, path.resolve())) | inherited
+            included.append(path.parent / other[1])
+            inherited = _read_keys(included[-1], (*parents, path.resolve()), included) | inherited
         elif "=" in line and not line.startswith("#"):
             key, _, value = line.partition("=")
             keys.setdefault(key.strip(), value.strip())
