@@ -19,6 +19,8 @@ from mdmc_sphere.fitting.mismatch import evaluate, pose
 from mdmc_sphere.fitting.solvers.warm_start import pivot_channels, resume
 from mdmc_sphere.inference.errors import estimate_errors
 from mdmc_sphere.inference.estimate import fit_quietly
+from mdmc_sphere.inference.likelihoods.objective import Objective
+from mdmc_sphere.inference.likelihoods.released import ReleasedErrors, released_errors
 from mdmc_sphere.model.gauge import fix_gauge, reported_jacobian
 from mdmc_sphere.model.noise.base import as_matrices
 from mdmc_sphere.model.spec import Component, Law, Model
@@ -147,6 +149,17 @@ def _stacked_model(
             indices = [f"{name}.{index}" for index in (item.law.free if item.law else ())]
             given = models[field].priors or {}
             priors |= {f"{field}:{key}": given[key] for key in indices if key in given}
+    return Model(
+        components,
+        stacked_noise(models),
+        noise_is_measured=models["T"].noise_is_measured,
+        gains=np.concatenate([fit.gains for fit in fits.values()]),
+        priors=priors or None,
+    )
+
+
+def stacked_noise(models: Mapping[str, Model]) -> Any:
+    """The `noise` of a model of the stacked channels of T and E."""
     noise, other = models["T"].noise, models["E"].noise
     if models["T"].noise_model != models["E"].noise_model:
         raise InputError(
@@ -154,13 +167,7 @@ def _stacked_model(
         )
     if isinstance(noise, np.ndarray) and isinstance(other, np.ndarray):
         noise = _side_by_side(*(as_matrices(x) if x.ndim == 2 else x for x in (noise, other)))
-    return Model(
-        components,
-        noise,
-        noise_is_measured=models["T"].noise_is_measured,
-        gains=np.concatenate([fit.gains for fit in fits.values()]),
-        priors=priors or None,
-    )
+    return noise
 
 
 def _side_by_side(first: Floats, second: Floats) -> Floats:
@@ -210,16 +217,22 @@ def _covariances(
     layout, modes = problem.layout, problem.weights[:, None] * problem.active
     gauge = fix_gauge(layout, resume(problem, fit), modes, earlier=pivot_channels(fit))
     frame = frame_at(problem, evaluate(problem, gauge.point))
-    errors = estimate_errors(frame, fit.spectra, reported_jacobian(layout, gauge)[0])
+    jacobian, objective = reported_jacobian(layout, gauge)[0], Objective(fit.spectra, problem)
+    errors = estimate_errors(frame, fit.spectra, jacobian)
+    if objective.released is not None:
+        errors = released_errors(objective, gauge.point, jacobian, errors)
     blocks = {block.component.name: block for block in layout.blocks}
     within, coupling = dict[str, Floats](), dict[str, Floats]()
     for name, (t, e) in pairs.items():
         parts = [(t, t), (t, e), (e, e)]
         terms = [np.asarray(layout.cross_block(blocks[a], blocks[b]))[0, 0] for a, b in parts]
-        follow = errors.follow[:, terms]
-        half = follow @ errors.shared / 2 - errors.with_shared[:, terms]
-        shared = half @ follow.mT
-        within[name] = errors.own[:, terms][:, :, terms] + shared + shared.mT
+        if isinstance(errors, ReleasedErrors):
+            within[name], coupling[name] = errors.among(terms)
+        else:
+            follow = errors.follow[:, terms]
+            half = follow @ errors.shared / 2 - errors.with_shared[:, terms]
+            shared = half @ follow.mT
+            within[name] = errors.own[:, terms][:, :, terms] + shared + shared.mT
+            coupling[name] = np.stack([half, follow])
         within[name][errors.local_unknown[:, terms, None] & np.eye(3, dtype=bool)] = np.inf
-        coupling[name] = np.stack([half, follow])
     return within, coupling

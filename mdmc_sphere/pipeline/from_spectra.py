@@ -18,7 +18,7 @@ from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.spectra.bandpowers import Bandpowers, open_release, select
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.pipeline.components import FieldComponents
-from mdmc_sphere.pipeline.fits import field_warnings, fit_fields
+from mdmc_sphere.pipeline.fits import field_warnings, fit_fields, fit_jointly
 from mdmc_sphere.pipeline.progress import Stages, provenance
 from mdmc_sphere.result import Result
 from mdmc_sphere.spectra.bands import Bands
@@ -54,8 +54,9 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
     table = cast(SpectraTable, config.spectra)
     with recorded_warnings() as doubts:
         with stages.step("spectra"), collected(problems, "[spectra]"):
-            data = _read(table, config.fields)
+            data = _read(table, [*config.fields, *["TE"] * config.fit.joint])
         raise_together(problems, source=loaded.name)
+        stacked = data.pop("TE", None)
         channels = {each.name: each for found in data.values() for each in found.channels}
         recipes = _recipes(config, data, channels, problems)
         raise_together(problems, source=loaded.name)
@@ -64,8 +65,10 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
         bands = Bands(np.asarray(first.edges), "flat" if first.weighting == "flat" else "l(l+1)")
         try:
             fits, models = fit_fields(recipes, config.fit, bands, spectra, stages)
+            joint = stacked and fit_jointly(stacked.spectra, fits, models, stages)
         except InputError as error:
             raise InputError(f"{loaded.name}: {error}") from error
+    every = fits | ({"TE": joint.fit} if joint else {})
     return Result(
         maps={},
         alms={},
@@ -73,6 +76,7 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
         pixel_window=False,
         trusted=None,
         fits=fits,
+        joint=joint,
         filters={},
         models=models,
         channels=tuple(channels.values()),
@@ -80,7 +84,7 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
         geometry=None,
         transform=Transform(),
         weights=None,
-        warnings=tuple(dict.fromkeys([*doubts, *field_warnings(fits)])),
+        warnings=tuple(dict.fromkeys([*doubts, *field_warnings(every)])),
         previews={},
         read_options={},
         headers={},
@@ -90,7 +94,7 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
     )
 
 
-def _read(table: SpectraTable, fields: str) -> dict[str, Bandpowers]:
+def _read(table: SpectraTable, fields: list[str]) -> dict[str, Bandpowers]:
     others = {"noise": table.noise, "fiducial": table.fiducial, "covariance": table.covariance}
     release = open_release(table.file, convention=table.convention, **others)
     options = table.model_dump(include={"channels", "bands", "n_modes", "includes_noise"})

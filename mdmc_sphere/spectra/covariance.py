@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from mdmc_sphere.arrays import Floats, Ints
+from mdmc_sphere.errors import InputError
 from mdmc_sphere.spectra.matrices import whitening
 
 _FLIP_FLOPS = 40
@@ -70,6 +71,22 @@ def _pair_products(matrices: Floats) -> Floats:
     return at_i[..., i] * at_j[..., j] + at_i[..., j] * at_j[..., i]
 
 
+def inverse_root(covariance: Floats) -> Floats:
+    """The W with W' W the inverse of a covariance, whatever the units of its rows."""
+    from scipy.linalg import solve_triangular
+
+    variance = np.diagonal(covariance)
+    scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+    try:
+        root = np.linalg.cholesky(covariance / np.outer(scale, scale))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "The covariance of the spectra is not positive definite. Check that it is whole and "
+            "has enough digits, or use fewer channels or bands."
+        ) from None
+    return solve_triangular(root, np.diag(1 / scale), lower=True)
+
+
 def wishart_scale(covariance: Floats) -> Floats:
     """(D, D): R / sqrt(n) of the Wishart matrix whose covariance is most like this (P, P) one.
 
@@ -78,6 +95,7 @@ def wishart_scale(covariance: Floats) -> Floats:
     size = math.isqrt(2 * len(covariance))
     places = _places(size)
     products = covariance[places[:, :, None, None], places]
+    inverse_root(covariance)  # which refuses one that is not positive
     scale = np.diag(np.sqrt(np.einsum("iiii->i", products) / 2))
     for _ in range(_FLIP_FLOPS):
         inverse = np.linalg.inv(scale)

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
-from mdmc_sphere.errors import InputError
-from mdmc_sphere.spectra.covariance import packed, unpacked
+from mdmc_sphere.spectra.covariance import inverse_root, packed, unpacked
 
 _CLOSE = 1e-5  # eigenvalues nearer than this to each other, or to 1, are treated by series
 
@@ -120,22 +119,6 @@ class HamimecheLewis:
             return None
         turned = self._fiducial_root @ ratio.vectors
         return packed((turned * _transform(ratio.values)[:, None]) @ turned.mT)[self.used]
-
-
-def inverse_root(covariance: Floats) -> Floats:
-    """The W with W' W the inverse of a covariance, whatever the units of its rows."""
-    from scipy.linalg import solve_triangular
-
-    variance = np.diagonal(covariance)
-    scale = np.sqrt(np.where(variance > 0, variance, 1.0))
-    try:
-        root = np.linalg.cholesky(covariance / np.outer(scale, scale))
-    except np.linalg.LinAlgError:
-        raise InputError(
-            "The covariance of the spectra is not positive definite. Check that it is whole and "
-            "has enough digits, or use fewer channels or bands."
-        ) from None
-    return solve_triangular(root, np.diag(1 / scale), lower=True)
 
 
 def _transform(values: Floats) -> Floats:

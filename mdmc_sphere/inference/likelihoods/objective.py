@@ -6,6 +6,7 @@ mismatch that has the same gradient, until the two have the same optimum.
 
 from collections.abc import Callable
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from mdmc_sphere.inference.likelihoods.hamimeche_lewis import HamimecheLewis
 from mdmc_sphere.model.layout import Point
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
+# Many models are fitted to the same spectra, and a covariance is costly to invert.
+_LIKELIHOODS: WeakKeyDictionary[SpectralMatrices, HamimecheLewis] = WeakKeyDictionary()
 _MOST_STEPS = 300
 _MOST_REFITS = 30
 _LEFT = 0.03  # of the chi-squared, which a refit of the bands may leave
@@ -117,9 +120,11 @@ def released_likelihood(spectra: SpectralMatrices) -> HamimecheLewis | None:
     """The likelihood of spectra that have a covariance."""
     if spectra.covariance is None:
         return None
-    return HamimecheLewis(
-        spectra.observed, spectra.covariance, fiducial=spectra.fiducial, active=spectra.active
-    )
+    if (likelihood := _LIKELIHOODS.get(spectra)) is None:
+        likelihood = _LIKELIHOODS[spectra] = HamimecheLewis(
+            spectra.observed, spectra.covariance, fiducial=spectra.fiducial, active=spectra.active
+        )
+    return likelihood
 
 
 def _refitted(problem: Problem, point: Point) -> Point:

@@ -28,6 +28,13 @@ class ReleasedErrors(Errors):
         bands = np.broadcast_to(np.eye(len(error))[:, None], between.shape)
         return np.where(unknown, np.inf, error), np.stack([between / 2, bands])
 
+    def among(self, terms: list[int]) -> tuple[Floats, Floats]:
+        """Some terms' covariance within each band, and their coupling. See `JointFit`."""
+        whole = self.local[:, terms][..., terms]
+        rows = whole.reshape(*whole.shape[:2], -1)
+        coupling = np.stack([rows / 2, np.eye(rows.shape[2]).reshape(rows.shape)])
+        return np.einsum("qaqb->qab", whole), coupling
+
 
 def released_errors(
     objective: Objective, point: Point, jacobian: Floats, errors: Errors

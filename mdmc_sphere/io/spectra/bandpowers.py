@@ -15,7 +15,7 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.opening import PathLike, file_kind
 from mdmc_sphere.io.spectra.dataset import Dataset
-from mdmc_sphere.io.spectra.release import Release, as_matrices, labels
+from mdmc_sphere.io.spectra.release import Release, as_matrices, labels, pairs_of
 from mdmc_sphere.io.spectra.sacc_reading import SaccFile
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
@@ -115,6 +115,10 @@ def select(
         maps = [(own, name) for own in field for name in _chosen_channels(release, own, channels)]
         chosen = _chosen_bands(bands, n_bands := release.n_bands(maps))
         listing = release.listing(maps, chosen)
+        if listing.noise is not None and listing.noise_model is None:
+            # A joint model's known noise has no part between T and E, so none is put back.
+            is_within = [first[0] == second[0] for first, second in pairs_of(maps)]
+            listing = replace(listing, noise=listing.noise * is_within)
         if includes_noise is not None:
             listing = replace(listing, includes_noise=includes_noise)
         spectra, noise = as_matrices(listing, labels(maps), _chosen_modes(n_modes, chosen, n_bands))

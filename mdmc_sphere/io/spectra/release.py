@@ -117,7 +117,10 @@ def as_matrices(
         return SpectralMatrices(total, n_modes, **options), noise
 
     factors = np.where(present, to_cl[:, None], 0.0).ravel()
-    covariance = listing.covariance * factors[:, None] * factors
+    covariance = np.outer(factors, factors)
+    np.multiply(covariance, listing.covariance, out=covariance, where=covariance != 0)
+    if not np.isfinite(covariance).all():
+        raise InputError("the covariance holds NaN or infinite values. Leave those bands out.")
     scale = _scales(covariance, active)
     if is_noiseless:
         ratios = np.abs(_relative(total, scale)).max(axis=1)
@@ -197,11 +200,6 @@ def _scales(covariance: Floats, active: Bools) -> Floats:
     for band, own in enumerate(active):
         pairs = packed(np.outer(own, own))
         block = blocks[band, :, band][np.ix_(pairs, pairs)]
-        if not np.isfinite(block).all() or (np.diagonal(block) <= 0).any():
-            raise InputError(
-                f"the covariance has a variance that is not positive in band {band} of those "
-                "chosen. Check its file."
-            )
         scales[band][np.ix_(own, own)] = wishart_scale(block)
     return scales
 

@@ -49,8 +49,7 @@ def variance_tags(spectra: SpectralMatrices, noise: NoiseTerms) -> dict[str, Flo
                     as_matrices(term) if by_channel else term
                 )
     if noise.modes is not None:
-        modes = noise.modes.reshape(spectra.n_bands, -1) * np.ones(spectra.n_channels)
-        tags["noise_modes"] = as_matrices(modes)
+        tags["noise_modes"] = as_matrices(noise.modes)
         if noise.leakage is not None:
             tags["noise_leakage"] = noise.leakage
     return {name: packed(each) for name, each in tags.items()}

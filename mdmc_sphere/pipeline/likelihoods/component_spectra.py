@@ -31,7 +31,7 @@ def component_spectra(result: Result, name: str, *, signed: bool = False) -> lis
         known = dict.fromkeys(each for fit in result.fits.values() for each in fit.mixing)
         raise InputError(f"The result has no component {name!r}. It has {', '.join(known)}.")
     blocks = []
-    if (joint := getattr(result, "joint", None)) is not None and name in joint.pairs:
+    if (joint := result.joint) is not None and name in joint.pairs:
         fields = [field for field in fields if field not in "TE"]
         spectra = [result.fits["T"].spectra, joint.spectra, result.fits["E"].spectra]
         order = np.arange(3 * joint.spectra.n_bands).reshape(3, -1).T.ravel()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, issue_warnings, warn
 from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.inference.joint import stacked_noise
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.response import conversion_factor
 from mdmc_sphere.io.opening import PathLike
@@ -74,11 +77,12 @@ def export(
         channels, factors = (tracer,), [factor]
     write_sacc(Path(out), channels, factors, blocks, convention=convention)
     issue_warnings(notice for notice in result.warnings if notice.severity == "wrong")
-    if any(block.record["includes_noise"] for block in blocks):
+    if noisy := [name for block in blocks for name in block.record.get("noisy_channels", ())]:
         warn(
             "export_includes_noise",
-            f"The auto-spectra in {out} include the noise, which the run only fitted. BBPower and "
-            "mflike take spectra to be free of it: give the channels `splits` or `noise`.",
+            f"In {out} the auto-spectra of {', '.join(dict.fromkeys(noisy))} include the noise, "
+            "which the run only fitted. BBPower and mflike take spectra to be free of it, so for "
+            "them run again with `splits` or `noise` in every channel.",
         )
 
 
@@ -114,9 +118,7 @@ def _component_blocks(result: Result, name: str) -> list[Block]:
 
 
 def _channel_blocks(result: Result) -> list[Block]:
-    fits = dict(result.fits)
-    if (joint := getattr(result, "joint", None)) is not None:
-        fits = {"TE": joint.fit} | {field: fits[field] for field in fits if field == "B"}
+    fits = {f: fit for f, fit in result.all_fits.items() if not (result.joint and f in ("T", "E"))}
     n_points = sum(packed(fit.matrices).size for fit in fits.values())
     if n_points > _MOST_POINTS:
         raise InputError(
@@ -130,13 +132,19 @@ def _channel_block(result: Result, fields: str, fit: Fit) -> Block:
     spectra = fit.spectra
     maps = [(field, name) for field in fields for name in result.fits[field].spectra.channels]
     model = result.models[fields[0]]
+    if fields == "TE":
+        model = replace(model, noise=stacked_noise(result.models))
     noise = model.noise_form.terms(spectra)
     bias = np.zeros_like(spectra.matrices) if noise.given is None else noise.given
     tagged = {"noise": bias} if bias.any() else {}
-    if spectra.fiducial is not None:
-        tagged["fiducial"] = spectra.fiducial - bias
+    fiducial = fit.matrices if spectra.covariance is None else spectra.fiducial
+    if fiducial is not None:
+        tagged["fiducial"] = fiducial - bias
     window_ell, windows = _pair_windows(result, fit, maps)
     is_correlated = any(first != second for first, second in noise.free)
+    is_noisy = (
+        np.full(len(maps), noise.given is None) if noise.modes is None else ~noise.modes.any(0)
+    )
     return Block(
         maps,
         packed(spectra.matrices - bias),
@@ -149,6 +157,7 @@ def _channel_block(result: Result, fields: str, fit: Fit) -> Block:
         tags=variance_tags(spectra, noise),
         record={
             "includes_noise": noise.given is None,
+            "noisy_channels": [name for _, name in compress(maps, is_noisy)],
             "noise_model": "splits" if is_correlated else "uncorrelated_splits",
             "weighting": spectra.weighting,
             "correlation": None if spectra.correlation is None else spectra.correlation.tolist(),
@@ -177,7 +186,7 @@ def _covariance(fit: Fit, noise: NoiseTerms) -> Floats:
     if noise.modes is not None:
         is_measured = np.zeros(fit.matrices.shape[1:], dtype=bool)
         is_measured[*noise.entries] = True
-        modes = noise.modes.reshape(spectra.n_bands, -1)[:, :, None]
+        modes = noise.modes[:, :, None]
         scale = np.where(modes > 0, modes, np.inf) ** -0.25
         power = fit.noise_matrices + (0.0 if noise.leakage is None else noise.leakage)
         own = wishart_covariance(

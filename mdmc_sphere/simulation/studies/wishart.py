@@ -37,6 +37,7 @@ def draw_spectra(
         leakage=like.leakage,
         windows=like.windows,
         window_ell=like.window_ell,
+        pair_windows=like.pair_windows,
         differences=differences,
     )
 
