@@ -14,9 +14,8 @@ from mdmc_sphere.errors import InputError, Notice, warn
 from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.folders import Output, claimed, is_intact
 from mdmc_sphere.io.outputs.locks import holder, locked, warn_of_waiting
-from mdmc_sphere.io.outputs.manifest import JOB
+from mdmc_sphere.io.outputs.manifest import JOB, LEDGER, read_manifest
 from mdmc_sphere.io.outputs.records import (
-    LEDGER,
     Entry,
     Record,
     contents_of,
@@ -210,11 +209,15 @@ def _do(
         stamp = stamp_of(work.settings[0], work.inputs)
         contents = contents_of(work.settings, work.inputs)
         record = None if overwrite else read_record(home)
-        if record and record.content in contents and record.describes(output):
-            with claimed(output, work.command, source=JOB) as kept:
-                kept.intact()  # notes the files' present times, to spare the next reading
-            if is_intact(output, work.needs):
-                return write_record(home, replace(record, content=contents[0], stamp=stamp)), True
+        if record and record.describes(output):
+            if not read_manifest(output):  # it was lost, but the record shows whose this is
+                overwrite = True
+            elif record.content in contents:
+                with claimed(output, work.command, source=JOB) as kept:
+                    kept.intact()  # notes the files' present times, to spare the next reading
+                if is_intact(output, work.needs):
+                    record = replace(record, content=contents[0], stamp=stamp)
+                    return write_record(home, record), True
         row = work.function(output, overwrite, nthreads)
         row["seconds"] = round(time.perf_counter() - start, 3)
         return write_record(home, Record.of(output, contents[0], stamp, row)), False

@@ -40,7 +40,7 @@ COMMANDS = {
     "batch": "batch north/sky.toml --workers 0 --out OUT",
     "other batch": "batch south/sky.toml --workers 0 --format fits --out OUT",
     "montecarlo": "montecarlo result --draws 2 --workers 0 --out OUT",
-    "other study": "montecarlo result --draws 2 --seed 1 --workers 0 --out OUT",
+    "other study": "montecarlo result --draws 2 --maps --workers 0 --out OUT",
     "sample": "sample result --max-steps 1 --out OUT",
     "other sample": "sample result --max-steps 1 --seed 1 --out OUT",
     "export": "export result --out OUT/summary.json",

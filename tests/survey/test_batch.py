@@ -171,6 +171,21 @@ def test_a_job_with_any_file_damaged_is_done_again(template, monkeypatch):
         assert (job / name).read_bytes()[-9:] == good[-9:]
 
 
+def test_a_batch_resumes_whichever_hidden_file_a_crash_has_emptied(template):
+    out, one = template.parent / "out", {"lmax": [40]}
+    batch(template, one)
+    hidden = [
+        ".files.json",
+        ".jobs.json",
+        ".records/lmax-40/record.json",
+        "jobs/lmax-40/.files.json",
+    ]
+    for name, reused in zip(hidden, [1, 1, 0, 0], strict=True):
+        (out / name).write_bytes(b"")
+        assert batch(template, one).meta["reused"] == reused
+        assert rows(out) == [("lmax-40", "done")]
+
+
 def test_a_job_depends_on_the_files_that_a_release_names(data, tmp_path):
     [release] = shutil.copytree(data / "bk15", tmp_path / "bk15").glob("*.dataset")
     config = {

@@ -16,6 +16,7 @@ MANIFEST = ".files.json"
 MANIFEST_VERSION = 2
 SUMMARY = "summary.json"
 RECORDS = ".records"
+LEDGER = ".jobs.json"
 JOB = "job"  # the source of each job's output, and of the table of jobs
 _BLOCK_BYTES = 2**22
 
@@ -45,7 +46,9 @@ class Listing:
 def read_manifest(folder: Path) -> dict[str, Listing] | None:
     """The outputs in `folder` by command; None if a file that is no manifest has its name."""
     try:
-        stored = json.loads((folder / MANIFEST).read_bytes())
+        if not (text := (folder / MANIFEST).read_bytes()):  # as a node's crash can leave it
+            return _format_1_outputs(folder, [])
+        stored = json.loads(text)
         if stored["format_version"] == MANIFEST_VERSION:
             listings = {key: Listing(**each) for key, each in stored["outputs"].items()}
         elif stored["format_version"] == 1:
@@ -126,7 +129,7 @@ def _format_1_outputs(folder: Path, listed: list[str]) -> dict[str, Listing]:
     records = folder / RECORDS
     if records.is_dir() and all(home.is_dir() for home in records.iterdir()):
         logs = [f"errors/{home.name}.txt" for home in records.iterdir()]
-        add("batch", JOB, "jobs.ecsv", "jobs.fits", *logs)
+        add("batch", JOB, "jobs.ecsv", "jobs.fits", LEDGER, *logs)
     return outputs
 
 

@@ -13,12 +13,11 @@ from typing import Any
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.io.names import from_header_text, safe_name
 from mdmc_sphere.io.outputs.cache import digest
-from mdmc_sphere.io.outputs.manifest import RECORDS, SUMMARY, file_digest
+from mdmc_sphere.io.outputs.manifest import LEDGER, RECORDS, SUMMARY, file_digest
 from mdmc_sphere.io.tables.job_lists import read_rows
 from mdmc_sphere.io.text import write_text
 
 RECORD_VERSION = 2
-LEDGER = ".jobs.json"
 _RECORD = "record.json"
 
 
