@@ -72,18 +72,23 @@ def cmb_spectra(lmax: int, cosmology: Cosmology = PLANCK_2018) -> dict[str, Floa
     220
     """
     weights = np.array([1.0, cosmology.lensed, cosmology.tensor_ratio])
-    return {key: weights @ parts for key, parts in cmb_templates(lmax, cosmology).items()}
+    templates = cmb_templates(lmax, cosmology, whole=False)
+    return {key: weights @ parts for key, parts in templates.items()}
 
 
 @lru_cache(maxsize=8)
-def cmb_templates(lmax: int, cosmology: Cosmology = PLANCK_2018) -> dict[str, Floats]:
-    """The unlensed spectra, what lensing adds and the tensors of r = 1, as (3, lmax + 1) each."""
+def cmb_templates(lmax: int, cosmology: Cosmology, *, whole: bool = True) -> dict[str, Floats]:
+    """The unlensed spectra, what lensing adds and the tensors of r = 1, as (3, lmax + 1) each.
+
+    Unless `whole`, a part that this cosmology lacks is not computed, and is 0.
+    """
     if lmax < 0:
         raise InputError(f"`lmax` is {lmax}. Give a multipole of 0 or more.")
     reach = min(max(_LMAX_STEP * math.ceil(lmax / _LMAX_STEP), _SHORTEST_LMAX), _LONGEST_LMAX)
     accuracy = 2 if lmax <= _ROUGH_LMAX else max(4, (reach - 1500) // 500)
-    universe = replace(cosmology, tensor_ratio=0.0, lensed=True)
-    parts = *_scalars(universe, reach, accuracy), _tensors(universe)
+    universe = replace(cosmology, tensor_ratio=0.0, lensed=whole or cosmology.lensed)
+    tensors = [_tensors(universe)] if whole or cosmology.tensor_ratio else []
+    parts = *_scalars(universe, reach, accuracy), *tensors
     templates = np.zeros((4, 3, lmax + 1))
     for n, part in enumerate(parts):
         templates[:, n, : len(part)] = part[: lmax + 1].T
@@ -93,9 +98,13 @@ def cmb_templates(lmax: int, cosmology: Cosmology = PLANCK_2018) -> dict[str, Fl
 
 @cache
 def _scalars(cosmology: Cosmology, lmax: int, accuracy: int) -> tuple[Floats, Floats]:
-    results = _run_camb(cosmology, lmax=lmax, lens_potential_accuracy=accuracy)
+    lensed = cosmology.lensed
+    results = _run_camb(
+        cosmology, lmax=lmax, DoLensing=lensed, lens_potential_accuracy=accuracy * lensed
+    )
     unlensed = results.get_unlensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True)
-    return unlensed, results.get_lensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True) - unlensed
+    total = results.get_lensed_scalar_cls(lmax, CMB_unit="muK", raw_cl=True) if lensed else unlensed
+    return unlensed, total - unlensed
 
 
 @cache

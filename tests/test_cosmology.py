@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mdmc_sphere.cosmology import cmb_spectra
+from mdmc_sphere.cosmology import Cosmology, cmb_spectra
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.harmonics import cross_power
 from mdmc_sphere.geometry.healpix.sphere import Sphere
@@ -40,3 +40,17 @@ def test_draws_have_the_spectra_and_the_te_correlation():
     variance = (auto[:, :, None] * auto[:, None] + expected**2).T / (2 * np.arange(2, 381) + 1)
     chi_squared = np.mean((measured - expected).T ** 2 / variance, axis=-1)
     np.testing.assert_allclose(chi_squared, 1, atol=0.25)
+
+
+def test_the_tensors_are_those_of_a_flat_spectrum(data):
+    expected = np.loadtxt(data / "pysm" / "tensor_bb_r1.txt")[10:250]
+    tensors = cmb_spectra(249, Cosmology(tensor_ratio=0.5))["B"] - cmb_spectra(249)["B"]
+    np.testing.assert_allclose(tensors[10:], 0.5 * expected, rtol=0.01)
+
+
+def test_lensing_is_as_accurate_as_a_longer_and_finer_calculation():
+    """The values are CAMB's with lmax = 4000 and lens_potential_accuracy = 5."""
+    assert cmb_spectra(100)["B"][80] == pytest.approx(1.99381e-6, rel=1e-3)
+    np.testing.assert_allclose(
+        cmb_spectra(2001)["B"][[1000, 2000]], [6.1243e-7, 8.4825e-8], rtol=5e-3
+    )

@@ -294,6 +294,8 @@ def describe_data(fits: Mapping[str, Fit]) -> str:
 def _law(fit: Fit, name: str) -> str:
     if (mixing := fit.mixing[name]).ndim == 2:
         text = f"subspace, dim {mixing.shape[1]}"
+    elif (parent := name.removesuffix("_moment")) != name and parent in fit.indices:
+        text = f"derivative of {parent}'s"
     elif indices := fit.indices.get(name):
         errors = fit.index_error[name]
         text = ", ".join(f"{key} {with_error(indices[key], errors[key])}" for key in indices)

@@ -18,7 +18,7 @@ from mdmc_sphere.fitting.solvers.starts import complete, first_start, guess_nois
 from mdmc_sphere.fitting.solvers.warm_start import resume
 from mdmc_sphere.inference.likelihoods.objective import Objective
 from mdmc_sphere.inference.parameters import summarise
-from mdmc_sphere.inference.settling import spare_laws, spare_notices, with_held_laws
+from mdmc_sphere.inference.settling import spare_laws, with_held_laws, with_spare_warnings
 from mdmc_sphere.model.counting import check_count
 from mdmc_sphere.model.layout import Point
 from mdmc_sphere.model.spec import Model
@@ -128,7 +128,7 @@ def fit_quietly(
         if spectra.covariance is not None:
             descent = Objective(spectra, problem).descend(descent.state.point)
         found = summarise(spectra, problem, descent, solver=solver, first_stage=bands, start=start)
-        return replace(found, held_mixing=held, warnings=spare_notices(held) + found.warnings)
+        return with_spare_warnings(found, held)
 
     automatic = [item for item in model.components if item.dim == "auto"]
     if not automatic:

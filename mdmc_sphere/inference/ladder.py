@@ -16,11 +16,10 @@ from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.fitting.fit import Fit, Rung
 from mdmc_sphere.fitting.printing import MARGINAL, with_error
 from mdmc_sphere.inference.estimate import fit_quietly
-from mdmc_sphere.inference.settling import settled
+from mdmc_sphere.inference.settling import settled, tensor_shape
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.model.priors import Prior
-from mdmc_sphere.model.shapes.cmb import CmbSpectrum
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.spectra.matrices import whitening
 
@@ -42,10 +41,9 @@ def with_ladder(fit: Fit, model: Model, channels: Sequence[Channel]) -> Fit:
     channels
         Those of the fit. Without their frequencies only blind foregrounds can be tried.
     """
-    cmb = next((item for item in model.components if _fits_r(item, fit)), None)
-    if cmb is None:
+    cmb = next((item for item in model.components if tensor_shape(item)), None)
+    if cmb is None or not fit.parameter_error[name := f"{cmb.name}.r"] > 0:
         return fit
-    name = f"{cmb.name}.r"
     priors = {key: prior for key, prior in (model.priors or {}).items() if key != name}
     own = replace(settled(model, fit), priors=priors)
     first = fit_quietly(fit.spectra, own, start=fit)
@@ -55,16 +53,11 @@ def with_ladder(fit: Fit, model: Model, channels: Sequence[Channel]) -> Fit:
     for label, rival in _rivals(own, cmb, channels, fit.gains):
         with suppress(InputError):
             found = fit_quietly(fit.spectra, rival)
-            if not found.held_mixing and (other := _pull(found, rival, name, first)) is not None:
+            if (other := _pull(found, rival, name, first)) is not None:
                 spread = float(np.linalg.norm(found.parameter_error[name] * other - error * pull))
                 shift = found.parameter_value[name] - first.parameter_value[name]
                 rungs.append(_rung(label, found, name, shift / max(spread, _LEAST_SCATTER * error)))
     return replace(fit, ladder=tuple(rungs), warnings=(*fit.warnings, *_moves(rungs)))
-
-
-def _fits_r(item: Component, fit: Fit) -> bool:
-    is_b = isinstance(item.spectrum, CmbSpectrum) and item.spectrum.field == "B"
-    return is_b and fit.parameter_error.get(f"{item.name}.r", 0.0) > 0
 
 
 def _rung(label: str, fit: Fit, name: str, shift: float) -> Rung:
@@ -79,7 +72,7 @@ def _rivals(
     cmb, given = replace(cmb, correlated_with=()), model.priors or {}
     kept = {key: prior for key, prior in given.items() if key.rpartition(".")[0] == cmb.name}
     base = replace(model, components=[cmb], calibrate=None, gains=gains, priors=kept)
-    for dim in (2, 3)[: (len(channels) - 3) // 2]:
+    for dim in (2, 3)[: max(len(channels) - 4, 0)]:
         blind = Component(f"not {cmb.name}", dim=dim)
         yield f"{dim} blind dimensions", replace(base, components=[cmb, blind])
     if any(channel.nominal_ghz is None for channel in channels):

@@ -3,7 +3,8 @@
 A free dimension that no emission needs can take the law of a component of shaped spectrum, such as
 the CMB, and then any share of its power: r runs away downwards. So each free dimension must first
 show itself with that spectrum left free, when copying the law gains nothing. One that does not is
-held at right angles to every other law, where it can take nothing from them.
+held at right angles to every other law, where it can take nothing from them. Emission too faint to
+show may still bias r, so in the spare dimension's place the CMB's B modes get a power-law residual.
 """
 
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ from mdmc_sphere.fitting.solvers.search import MAX_STEPS
 from mdmc_sphere.fitting.solvers.spare import leanest
 from mdmc_sphere.fitting.solvers.starts import first_start, guess_noise, typical_rms
 from mdmc_sphere.model.checks import mixing_pattern
+from mdmc_sphere.model.shapes.cmb import CmbSpectrum
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.model.theory import shape_parameters
 from mdmc_sphere.spectra.matrices import SpectralMatrices
@@ -39,13 +41,27 @@ def settled(model: Model, fit: Fit) -> Model:
 
 
 def with_held_laws(model: Model, held: Mapping[str, Floats]) -> Model:
-    """The model with the `mixing` of some components replaced."""
+    """The model with the `mixing` of some components replaced, and if any is, with a residual."""
 
     def hold(item: Component) -> Component:
-        reference = item.reference if np.isnan(held[item.name]).any() else None
-        return replace(item, mixing=held[item.name], reference=reference)
+        if item.name in held:
+            reference = item.reference if np.isnan(held[item.name]).any() else None
+            return replace(item, mixing=held[item.name], reference=reference)
+        if (shape := tensor_shape(item)) and "residual" not in shape.fit:
+            return replace(item, spectrum=replace(shape, fit=(*shape.fit, "residual")))
+        return item
 
-    return replace(model, components=[hold(c) if c.name in held else c for c in model.components])
+    return replace(model, components=list(map(hold, model.components))) if held else model
+
+
+def tensor_shape(item: Component) -> CmbSpectrum | None:
+    """A component's spectrum, if it is the CMB's in B with r fitted."""
+    shape = item.spectrum
+    return (
+        shape
+        if isinstance(shape, CmbSpectrum) and shape.field == "B" and "r" in shape.fit
+        else None
+    )
 
 
 def spare_laws(spectra: SpectralMatrices, model: Model) -> dict[str, Floats]:
@@ -103,15 +119,27 @@ def spare_laws(spectra: SpectralMatrices, model: Model) -> dict[str, Floats]:
     return held
 
 
-def spare_notices(held: Mapping[str, Floats]) -> tuple[Notice, ...]:
-    """A warning for each component that has a held law."""
-    return tuple(
+def with_spare_warnings(fit: Fit, held: Mapping[str, Floats]) -> Fit:
+    """A fit that records its held laws, and warns of them in place of their being undetected."""
+    has_residual = any(name.endswith(".residual") for name in fit.parameter_value)
+    effect = (
+        "r allows for fainter emission by a power-law `residual`, which widens its error"
+        if has_residual
+        else "It removes nothing, so fainter emission may remain"
+    )
+    notices = [
         Notice(
             f"The data show {np.isnan(pattern).any(axis=0).sum()} of the {pattern.shape[1]} free "
-            f"dimensions of {name!r}. A spare one could take the law of the CMB, or of any "
-            "component with a fitted shape, so it was held apart from the other laws and removes "
-            "nothing. Lower dim; for emission too faint to show, use a law with `moments`.",
+            f"dimensions of {name!r}. A spare one could take the law of a component with a fitted "
+            f"shape, so it was held apart from the other laws. {effect}. Lower dim, or use a law "
+            "with `moments`.",
             "spare_dimension",
         )
         for name, pattern in held.items()
-    )
+    ]
+    notices += [
+        notice
+        for notice in fit.warnings
+        if notice.code != "undetected" or not any(repr(name) in notice for name in held)
+    ]
+    return replace(fit, held_mixing=dict(held), warnings=tuple(notices))

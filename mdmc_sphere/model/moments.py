@@ -11,12 +11,11 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.model.priors import Prior
-from mdmc_sphere.model.shapes.power_law import PowerLaw
+from mdmc_sphere.model.shapes.power_law import RESIDUAL_SLOPE, PowerLaw
 from mdmc_sphere.model.spec import Component, Law, Model
 
 _STEP = 1e-4  # of an index's range
-# Galactic D_l fall with slopes of 0 to -2. The data move this only once the moment is detected.
-_SLOPE = Prior(mean=-1.0, sigma=0.5, start=-1.0)
+_SLOPE = Prior(mean=RESIDUAL_SLOPE.start, sigma=RESIDUAL_SLOPE.sigma, start=RESIDUAL_SLOPE.start)
 
 
 @dataclass(frozen=True)

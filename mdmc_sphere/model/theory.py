@@ -103,7 +103,10 @@ class Theory:
 
     def _add(self, owner: str, key: str, each: Parameter, is_arbitrary: bool) -> int:
         limits = each.start, each.min, each.max
-        self.parameters.append(Shared(owner, key, *limits, is_arbitrary=is_arbitrary))
+        mean = each.start if math.isfinite(each.sigma) else 0.0
+        self.parameters.append(
+            Shared(owner, key, *limits, mean=mean, sigma=each.sigma, is_arbitrary=is_arbitrary)
+        )
         return self.first + len(self.parameters) - 1
 
     def _places(self, k: int, j: int) -> Iterator[int]:

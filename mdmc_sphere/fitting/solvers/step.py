@@ -50,7 +50,9 @@ def solve_step(
     changed, bend, push = np.ones(len(weights), dtype=bool), np.zeros(gradient.shape), gradient
     for _ in range(_ROUNDS):
         if layout.subspaces:
-            bend[changed] = _cone_curvature(frame, bounds.held, push)[changed]
+            # A power that was free in the last round felt no push, but will once it is held.
+            force = np.maximum(push, gradient)
+            bend[changed] = _cone_curvature(frame, bounds.held, force)[changed]
         stiff = _STIFF * weights * bounds.held
         if not system.factor(changed, drag + bend + stiff):
             return None

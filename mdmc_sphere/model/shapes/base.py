@@ -13,11 +13,15 @@ from mdmc_sphere.quantities import plain_arguments
 @plain_arguments()
 @dataclass(frozen=True)
 class Parameter:
-    """Where a shape's parameter starts, and the limits within which it has a meaning."""
+    """Where a shape's parameter starts, and the limits within which it has a meaning.
+
+    A finite `sigma` is the width of a Gaussian prior about `start`, which a user's prior replaces.
+    """
 
     start: float
     min: float = -math.inf
     max: float = math.inf
+    sigma: float = math.inf
 
 
 @runtime_checkable

@@ -1,0 +1,93 @@
+"""r under foregrounds that the model misses: moments, spare dimensions and the ladder."""
+
+import numpy as np
+import pytest
+from scipy.stats import wishart
+
+import mdmc_sphere as mdmc
+from mdmc_sphere.cosmology import cmb_spectra
+from mdmc_sphere.inference.estimate import fit_quietly as fit
+
+GHZ = (27, 39, 93, 145, 225, 280)
+CHANNELS = [mdmc.Channel(str(ghz), frequency_ghz=ghz, unit="uK_CMB") for ghz in GHZ]
+EDGES = np.arange(30, 251, 44)
+BLANK = mdmc.SpectralMatrices(np.tile(np.eye(6), (5, 1, 1)), 0.1 * np.diff(EDGES**2), edges=EDGES)
+NOISE = np.tile(np.radians(np.array([50, 30, 3.7, 4.7, 9, 23]) / 60) ** 2, (5, 1))
+CMB = mdmc.Component("cmb", mixing=np.ones(6), spectrum=mdmc.CmbSpectrum("B", fit=["r"]))
+
+
+def sky(spread=0.0, seed=None, foregrounds=1.0):
+    """r = 0. The dust is two independent halves, whose indices are `spread` from 1.55."""
+    ell = BLANK.ell[:, None, None]
+    galactic = foregrounds * 2 * np.pi * (ell / 80) ** -0.6 / ell**2
+    matrices = BLANK.average(cmb_spectra(250)["B"])[:, None, None] + NOISE[:, None] * np.eye(6)
+    for sed, beta, power in [("dust", 1.55 + s, 2) for s in (spread, -spread)] + [
+        ("synchrotron", -3, 1)
+    ]:
+        law = mdmc.emission_law(sed, CHANNELS, beta=beta).mixing()
+        matrices = matrices + power * galactic * np.outer(law, law)
+    if seed is not None:
+        rng, pairs = np.random.default_rng(seed), zip(BLANK.n_modes, matrices, strict=True)
+        matrices = [wishart.rvs(n, each / n, random_state=rng) for n, each in pairs]
+    return mdmc.SpectralMatrices(matrices, BLANK.n_modes, edges=EDGES)
+
+
+def blind(dim, **options):
+    return mdmc.Model([CMB, mdmc.Component("galaxy", dim=dim, **options)], NOISE)
+
+
+def laws(moments=False):
+    dust, sync = (mdmc.emission_law(sed, CHANNELS, fit=["beta"]) for sed in ("dust", "synchrotron"))
+    parts = [mdmc.Component("dust", law=dust, moments=moments), mdmc.Component("sync", law=sync)]
+    return mdmc.Model([CMB, *parts], NOISE)
+
+
+def pull(result):
+    return result.parameter_value["cmb.r"] / result.parameter_error["cmb.r"]
+
+
+def codes(result):
+    return [notice.code for notice in result.warnings]
+
+
+def test_moments_remove_the_bias_of_a_varying_index():
+    plain, varied = fit(sky(0.2), laws()), fit(sky(0.2), laws(moments=True))
+    assert pull(plain) > 3
+    assert plain.p_value > 0.5
+    assert abs(pull(varied)) < 0.3
+    assert varied.amplitude["dust_moment"] == pytest.approx(4 * 0.2**2, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_spare_dimension_does_not_take_the_cmbs_law(seed):
+    result = fit(sky(seed=seed), blind(3, reference=5))
+    assert codes(result) == ["spare_dimension"]
+    assert abs(pull(result)) < 3
+    assert result.parameter_error["cmb.r"] < 0.01
+    assert result.reference["galaxy"] == 5
+
+
+def test_a_spare_dimension_still_guards_against_emission_too_faint_to_show():
+    assert pull(fit(sky(0.15), blind(2))) > 4
+    result = fit(sky(0.15), blind(3))
+    assert result.held_mixing
+    assert abs(pull(result)) < 1
+
+
+def test_dimensions_that_the_data_show_are_not_held():
+    assert not fit(sky(seed=0), blind(2)).held_mixing
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_subspace_with_no_power_converges(seed):
+    assert fit(sky(seed=seed, foregrounds=0), blind(2)).converged
+
+
+def test_the_ladder_warns_only_where_r_moves():
+    steady, moving = (
+        mdmc.with_ladder(fit(sky(spread), laws()), laws(), CHANNELS) for spread in (0.0, 0.2)
+    )
+    assert codes(steady) == []
+    assert len(steady.ladder) == 6
+    assert moving.p_value > 0.05
+    assert [(notice.code, notice.severity) for notice in moving.warnings] == [("r_moves", "wrong")]
