@@ -66,3 +66,6 @@ from .survey.montecarlo import montecarlo as montecarlo
 from .tables import to_tables as to_tables
 
 __version__: str
+from .pipeline.stages import localise as localise
+from .separation.local.views import noise_map as noise_map
+from .separation.local.views import weight_maps as weight_maps

@@ -75,6 +75,9 @@ class Result(Separation):
         (by stage) and "folder" (from which the paths in `config` start).
     purify
         Whether leaked E was kept out of the B of a cut sky.
+    fills_apart, fill_mask
+        Whether the maps were filled with a mask of their own, and that mask: 1 where they hold
+        sky, or None if they all do.
     joint : JointFit or None
         TT, TE and EE from one fit, if `joint` was set.
     null_tests : tuple of NullTest
@@ -97,8 +100,15 @@ class Result(Separation):
     truth: Path | None
     provenance: dict[str, Any]
     purify: bool = False
+    fills_apart: bool = False
+    fill_mask: Map | None = None
     joint: JointFit | None = None
     null_tests: tuple[NullTest, ...] = ()
+
+    @property
+    def kept(self) -> Map | None:
+        """A map that is 0 in the pixels that were filled before filtering; None if none were."""
+        return self.fill_mask if self.fills_apart else self.weights
 
     @property
     def all_fits(self) -> dict[str, Fit]:

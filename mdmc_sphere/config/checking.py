@@ -9,6 +9,7 @@ from itertools import combinations
 from typing import Any
 
 from mdmc_sphere.config.schema import ChannelTable, ComponentTable, Table, tables_of
+from mdmc_sphere.instrument.laws import SEDS
 from mdmc_sphere.model.noise import named_noise_models
 from mdmc_sphere.model.noise.splits import SPLIT_MODELS
 from mdmc_sphere.model.shapes import SHAPES
@@ -56,6 +57,12 @@ def conflicts(raw: Raw, *, needs_maps: bool = True) -> Iterator[str]:
     channel_names, component_names = _names(channels), _names(components)
     yield from _repeated("channel", channel_names)
     yield from _repeated("component", component_names)
+    slopes = [
+        f"{table.get('name')}.{index}"
+        for _, table in components
+        if isinstance(sed := table.get("sed"), str) and sed in SEDS
+        for index in SEDS[sed].indices
+    ]
     for place, table in (*channels, *components):
         yield from (f"{place}: {text}" for text in _orphan_options(table))
     for place, table in channels:
@@ -65,7 +72,7 @@ def conflicts(raw: Raw, *, needs_maps: bool = True) -> Iterator[str]:
     for place, table in components:
         if channels:  # a file of spectra has names of its own
             yield from _unknown(place, table, "reference", channel_names)
-        yield from _unknown(place, table, "deproject", component_names)
+        yield from _unknown(place, table, "deproject", [*component_names, *slopes])
         yield from _unknown(place, table, "correlated_with", component_names)
         yield from (f"{place}: {text}" for text in _component_conflicts(table, len(channels)))
     if channels:
@@ -74,6 +81,9 @@ def conflicts(raw: Raw, *, needs_maps: bool = True) -> Iterator[str]:
         yield '[fit]: `joint` fits T and E together. Set `fields = "TEB"`, or remove it.'
     yield from _unknown("[maps]", _table(raw, "maps"), "components", component_names)
     yield from _unknown("[maps]", _table(raw, "maps"), "geometry", channel_names)
+    for name, seen in _table(_table(raw, "maps"), "emission").items():
+        yield from _unknown("[maps]", {"emission": name}, "emission", component_names)
+        yield from _unknown("[maps]", {"emission": seen}, "emission", channel_names)
     if "spectra" not in raw:
         yield from _noise_conflicts(_table(raw, "fit").get("noise"), channels)
     bands = _table(raw, "bands")

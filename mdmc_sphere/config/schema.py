@@ -299,6 +299,14 @@ class MapsTable(Table):
     components: list[Name] | None = None
     pool: bool = True
     geometry: Name | None = None
+    local: bool = False
+    mask: Annotated[bool | File, _described("a file that exists, true or false")] | None = None
+    emission: dict[Name, list[Name]] | None = None
+
+    @property
+    def fills_apart(self) -> bool:
+        """Whether the pixels to fill are not simply those of [mask]."""
+        return self.local if self.mask is None else self.mask is not True
 
 
 class RunTable(Table):
@@ -330,7 +338,7 @@ class Config(Table):
     @property
     def input_files(self) -> list[Path]:
         """Every file that the run reads."""
-        tables = [*self.channel, *filter(None, (self.mask, self.spectra))]
+        tables = [*self.channel, *filter(None, (self.mask, self.spectra)), self.maps]
         files = [value for table in tables for _, value in table if isinstance(value, Path)]
         files += [path for table in self.channel for path in table.splits or ()]
         spectra = {table.spectrum for table in self.component} - {None, *SHAPES}

@@ -17,6 +17,7 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Complexes, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Modes, Transform
+from mdmc_sphere.geometry.canvas import Canvas
 from mdmc_sphere.geometry.coupling import Coupling, Footprint
 from mdmc_sphere.geometry.grids import Grid
 
@@ -85,6 +86,10 @@ class Pixels(ABC, Generic[G]):
     def adopt(self, modes: Modes) -> Modes:
         """Return modes that these pixels share, in their own order and frame."""
         return modes
+
+    def canvas(self) -> Canvas:
+        """Return the grids on which local weights multiply the modes."""
+        raise InputError(f"{self.geometry} does not offer local weights. Leave out `local`.")
 
     def curved(self) -> Geometry:
         """Return the same pixels as a geometry of the sphere, if they can be one."""

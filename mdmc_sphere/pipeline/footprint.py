@@ -51,6 +51,8 @@ class Coverage:
         The channels' hits.
     key
         A digest of every weight.
+    for_maps
+        The coverage that fills the maps: this one, or with `fills_apart` that of `fill_mask`.
     spectrometers
         Work on the weights that any number of skies and splits can share. `measure` fills it.
     """
@@ -65,6 +67,8 @@ class Coverage:
         depths: Mapping[str, Callable[[], Map] | None] | None = None,
         purify: bool = True,
         output: Geometry | None = None,
+        fills_apart: bool = False,
+        fill_mask: Map | None = None,
         nthreads: int | None = None,
     ) -> None:
         self.geometry = common_geometry(geometries)
@@ -96,12 +100,23 @@ class Coverage:
         self._apodize_deg, self._nthreads = apodize_deg, nthreads
         self._prepared: dict[tuple[Callable[[Map], Any], Geometry], Any] = {}
         self._locks: dict[object, Lock] = {}
+        self._apart: Coverage | None = None
+        if fills_apart and (mask is not None or fill_mask is not None):
+            self._apart = Coverage(
+                self._geometries, mask=fill_mask, seen=seen, output=output, nthreads=nthreads
+            )
+
+    @property
+    def for_maps(self) -> Coverage:
+        return self._apart or self
 
     def check(self, sky: Map) -> None:
         """Leave `within_coverage`'s first attempt if `sky` lacks pixels that are kept."""
         seen, weights = observed(sky), self._weights.get(sky.geometry)
         if seen is not None and (weights is None or weights.values[seen.values == 0].any()):
             raise _UnmaskedHoles
+        if self._apart is not None and seen is not None:
+            self._apart.check(sky)
 
     def check_reach(self, lmax: int) -> None:
         """Refuse multipoles that some channel holds, but the pixels of the outputs do not."""
@@ -201,6 +216,8 @@ def within_coverage(
     apodize_deg: float | None,
     purify: bool = True,
     output: Geometry | None = None,
+    fills_apart: bool = False,
+    fill_mask: Map | None = None,
     nthreads: int | None = None,
 ) -> T:
     """Do `work` with a coverage that leaves out every pixel that any source lacks.
@@ -219,6 +236,8 @@ def within_coverage(
         depths=depths,
         purify=purify,
         output=output,
+        fills_apart=fills_apart,
+        fill_mask=fill_mask,
         nthreads=nthreads,
     )
     areas = {source.channel.name: _area_deg2(source.geometry) for source in sources}

@@ -71,12 +71,18 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
         with collected(problems, "[mask]"):
             mask = inspect_mask(config.mask.map, **_file_options(config.mask, config))
             grids[str(config.mask.map)] = mask.geometry
+    filled = config.maps.mask
+    if isinstance(filled, Path):
+        with collected(problems, "[maps] `mask`"):
+            grids[str(filled)] = inspect_mask(filled, **_fill_options(config)).geometry
     if len(sources) < len(config.channel):
         return None
     with collected(problems):
         matched = on_one_sky([*sources, *differences], pixel_window=config.pixel_window)
         if mask is not None and config.mask is not None:
             check_mask_suits(str(config.mask.map), mask.geometry, [s.geometry for s in matched])
+        if isinstance(filled, Path) and str(filled) in grids:
+            check_mask_suits(str(filled), grids[str(filled)], [s.geometry for s in matched])
         return Inputs(matched[: len(sources)], matched[len(sources) :], grids)
     return None
 
@@ -86,6 +92,23 @@ def read_configured_mask(config: Config) -> Map | None:
     if config.mask is None or config.mask.map is None:
         return None
     return read_mask(config.mask.map, **_file_options(config.mask, config))
+
+
+def read_fill_mask(config: Config) -> Map | None:
+    """The mask of [maps], if that is a file."""
+    path = config.maps.mask
+    return read_mask(path, **_fill_options(config)) if isinstance(path, Path) else None
+
+
+def _fill_options(config: Config) -> dict[str, Any]:
+    """It is read as the mask of [mask] is, or else as the first channel."""
+    like = config.mask if config.mask and config.mask.map else config.channel[0]
+    return _pixel_options(like, config)
+
+
+def _pixel_options(table: MapKeys, config: Config) -> dict[str, Any]:
+    shared = ("ordering", "frame", "pixel_arcmin", "periodic", "flat")
+    return {name: each for name, each in _file_options(table, config).items() if name in shared}
 
 
 def read_options(table: ChannelTable, config: Config) -> dict[str, Any]:
@@ -147,9 +170,7 @@ def _depth(
     key, path = ("hits", table.hits) if table.hits else ("ivar", table.ivar)
     if path is None:
         return None
-    shared = ("ordering", "frame", "pixel_arcmin", "periodic", "flat")
-    options = {name: each for name, each in _file_options(table, config).items() if name in shared}
-    options |= table.options(key)
+    options = _pixel_options(table, config) | table.options(key)
     try:
         grids[str(path)] = inspect_map(path, **options).geometry
         check_mask_suits(str(path), grids[str(path)], [source.geometry])

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.arrays import Complexes
+from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import issue_warnings
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Geometry, Map, Modes
+from mdmc_sphere.geometry.depth import on_pixels
 from mdmc_sphere.geometry.harmonics import synthesise
 from mdmc_sphere.geometry.masks import trusted_region
 from mdmc_sphere.geometry.pixels import pixels_of
@@ -24,8 +26,16 @@ from mdmc_sphere.result import Separation
 from mdmc_sphere.separation.apply import apply_filter
 from mdmc_sphere.separation.checks import is_bad_map
 from mdmc_sphere.separation.filter import Filter
+from mdmc_sphere.separation.local.cells import FINEST, Cells
+from mdmc_sphere.separation.local.design import (
+    Depth,
+    checked_on_whole_sky,
+    localise_filter,
+    on_cells,
+)
+from mdmc_sphere.separation.local.maps import NeedletMaps
 from mdmc_sphere.spectra.bands import Bands
-from mdmc_sphere.threads import overlapped
+from mdmc_sphere.threads import count_threads, overlapped
 
 
 def output_beam(
@@ -65,6 +75,64 @@ def separate_sources(
     )
 
 
+def suited_to_sky(
+    made: Filter,
+    fit: Fit,
+    field: str,
+    modes: Sequence[Mapping[str, Modes]],
+    channels: Sequence[Channel],
+    coverage: Coverage,
+    *,
+    local: bool,
+    nthreads: int | None,
+) -> Filter:
+    """Make a filter `local`, or else check it on any sky that it was not fitted to."""
+    filling = coverage.for_maps
+    if not local and filling is coverage:
+        return made
+    geometry, kept = filling.padded(coverage.geometry), 1.0
+    if filling.weights is not None:
+        pixels = pixels_of(coverage.geometry)
+        kept = pixels.mean(filling.weights.values > 0) * pixels.whole_area
+        kept /= pixels_of(geometry).whole_area
+    own, channels = _of_field(field, modes, channels)
+    maker = NeedletMaps(own, channels, geometry, field, count_threads(nthreads))
+    suit = localise_filter if local else checked_on_whole_sky
+    return suit(made, fit, maker, kept=kept, depth=_depth(coverage, maker))
+
+
+def _depth(coverage: Coverage, maker: NeedletMaps) -> Depth | None:
+    """How the channels' noise varies over the sky that is filtered, if any has hits."""
+    readers = [coverage.depths.variances.get(channel.name) for channel in maker.channels]
+    if not any(readers):
+        return None
+    geometry, filling = coverage.geometry, coverage.for_maps
+    pixels, fitted = pixels_of(geometry), coverage.weights_of(maker.field)
+    kept = np.ones(geometry.shape, bool) if filling.weights is None else filling.weights.values > 0
+    emphasis = kept if fitted is None else fitted.values**2
+
+    @cache
+    def measured(read: Callable[[], Map] | None) -> tuple[float, Floats]:
+        if read is None:
+            return 1.0, np.ones(len(Cells(maker.canvas, FINEST).areas))
+        variance = on_pixels(read(), geometry)
+        mean = pixels.mean(variance * kept) / pixels.mean(kept)
+        sky = Map(np.log(np.where(variance > 0, variance / mean, 1.0)), geometry)
+        sky = sky if filling.weights is None else filling.fill(geometry).apply(sky, overwrite=True)
+        in_fit = pixels.mean(variance * emphasis) / pixels.mean(emphasis)
+        return mean / in_fit, np.exp(on_cells(sky, maker))
+
+    means, variances = zip(*map(measured, readers), strict=True)
+    return Depth(np.array(means), np.transpose(variances))
+
+
+def _of_field(
+    field: str, modes: Sequence[Mapping[str, Modes]], channels: Sequence[Channel]
+) -> tuple[list[Modes], list[Channel]]:
+    rows = [row for row, by_field in enumerate(modes) if field in by_field]
+    return [modes[row][field] for row in rows], [channels[row] for row in rows]
+
+
 def make_maps(
     filters: Mapping[str, Filter],
     modes: Sequence[Mapping[str, Modes]],
@@ -75,19 +143,19 @@ def make_maps(
     beam: Beam,
 ) -> Separation:
     """Apply each field's filter, and join the fields of each component into one map."""
+    coverage = coverage.for_maps
     components: dict[str, dict[str, Modes]] = {}
     for field, filter in filters.items():
         place = "" if len(filters) == 1 else f"Field {field}: "
         issue_warnings(note.prefixed(place) for note in filter.warnings if is_bad_map(note))
-        rows = [row for row, by_field in enumerate(modes) if field in by_field]
         outputs = apply_filter(
             filter,
-            [modes[row][field] for row in rows],
-            [channels[row] for row in rows],
+            *_of_field(field, modes, channels),
             beam=beam,
             geometry=coverage.padded(coverage.geometry),
             field=field,
             pixel_window=harmonics.pixel_window,
+            nthreads=harmonics.transform.nthreads,
         )
         for name, output in outputs.items():
             components.setdefault(name, {})[field] = output

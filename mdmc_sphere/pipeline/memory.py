@@ -22,6 +22,7 @@ _GB = 1e9
 _MAPS_IN_FLIGHT = 6
 _MAPS_FOR_A_MASK = 6
 _MAPS_PER_OUTPUT = 1.4
+_MAPS_PER_NEEDLET = 0.9  # for each channel
 _BYTES_TO_RESAMPLE = 16  # for each pixel of a finer file
 _COPIES_OF_CROSS_SPECTRA = 3
 
@@ -76,7 +77,8 @@ def _allowed_bytes(config: Config) -> float:
 
 def _is_cut(config: Config, sources: Sequence[Source]) -> bool:
     geometries = {source.geometry for source in sources}
-    return config.mask is not None or any(pixels_of(each).edges() for each in geometries)
+    is_masked = config.mask is not None or isinstance(config.maps.mask, Path)
+    return is_masked or any(pixels_of(each).edges() for each in geometries)
 
 
 def _plane_bytes(config: Config, source: Source) -> int:
@@ -95,6 +97,7 @@ def _working_bytes(config: Config, sources: Sequence[Source]) -> float:
     n_outputs = len(config.component if wanted is None else wanted)
     n_planes = len(config.fields) * max(_MAPS_IN_FLIGHT, 1 + _MAPS_PER_OUTPUT * n_outputs)
     n_planes += _MAPS_FOR_A_MASK * _is_cut(config, sources)
+    n_planes += _MAPS_PER_NEEDLET * len(sources) * config.maps.local
     n_shells = max(min(s.geometry.safe_lmax, math.prod(s.geometry.shape) // 8) for s in sources)
     return plane * n_planes + _COPIES_OF_CROSS_SPECTRA * 8 * n_shells * len(sources) ** 2
 

@@ -18,6 +18,7 @@ from mdmc_sphere.model.spec import Model
 from mdmc_sphere.pipeline.components import FieldComponents
 from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.separation.design import check_request
+from mdmc_sphere.separation.local.design import check_local
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import channel_lmax
 from mdmc_sphere.spectra.matrices import SpectralMatrices
@@ -61,7 +62,10 @@ class FieldModel:
         names = [channel.name for channel in self.channels]
         check_model(model, len(names), n_bands, channels=names)
         if (options := self.filter_options()) is not None:
-            check_request(self.sky.components, slopes=self._slopes(), **options)
+            pool = options.pop("pool")
+            check_request(self.sky.components, names, slopes=self._slopes(), **options)
+            if self._config.maps.local:
+                check_local(options["kind"], pool=pool)
 
     def model(
         self,
@@ -89,10 +93,18 @@ class FieldModel:
         deproject = {
             table.name: [name for name in table.deproject if name in names_and_slopes]
             for table in self.sky.tables
-            if table.name in names
+            if table.name in self.sky.components
         }
-        options = {"kind": self._config.maps.filter, "components": names, "deproject": deproject}
-        return options if names else None
+        maps, channels = self._config.maps, [channel.name for channel in self.channels]
+        emission = {
+            name: [channel for channel in seen if channel in channels]
+            for name, seen in (maps.emission or {}).items()
+            if name in self.sky.components
+        }
+        if not names and not any(emission.values()):
+            return None
+        options = {"kind": maps.filter, "pool": maps.pool, "components": names}
+        return options | {"deproject": deproject, "emission": emission}
 
     def _slopes(self) -> list[str]:
         laws = {name: item.law for name, item in self.sky.components.items()}

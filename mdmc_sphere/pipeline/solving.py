@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mdmc_sphere.config.loading import LoadedConfig
 from mdmc_sphere.config.schema import Config
 from mdmc_sphere.errors import InputError, Notice, collected, raise_together, recorded_warnings
-from mdmc_sphere.geometry.base import Transform
+from mdmc_sphere.geometry.base import Map, Transform
 from mdmc_sphere.pipeline.data_checks import (
     check_distinct,
     screened,
@@ -23,10 +24,11 @@ from mdmc_sphere.pipeline.inputs import (
     Inputs,
     open_inputs,
     read_configured_mask,
+    read_fill_mask,
     read_options,
     stated_in_header,
 )
-from mdmc_sphere.pipeline.maps import make_maps, output_beam
+from mdmc_sphere.pipeline.maps import make_maps, output_beam, suited_to_sky
 from mdmc_sphere.pipeline.memory import check_memory, mode_store
 from mdmc_sphere.pipeline.models import FieldModel
 from mdmc_sphere.pipeline.null_tests import Measured, null_tests
@@ -92,6 +94,8 @@ def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) 
             mask=mask,
             apodize_deg=config.mask.apodize_deg if config.mask else None,
             purify=purify,
+            fills_apart=config.maps.fills_apart,
+            fill_mask=read_fill_mask(config),
             output=next(
                 (s.geometry for s in sources if s.channel.name == config.maps.geometry), None
             ),
@@ -138,15 +142,15 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
     del run, noise
     channels = tuple(source.channel for source in sources)
     with stages.step("maps"):
-        filters = {
-            field: make_filter(
-                fits[field], channels=model.channels, field=field, pool=config.maps.pool, **options
-            )
-            for field, model in plan.models.items()
-            if (options := model.filter_options()) is not None
-        }
+        modes, filters = [each.for_maps for each in transformed], {}
+        suit = partial(
+            suited_to_sky, local=config.maps.local, nthreads=harmonics.transform.nthreads
+        )
+        for field, model in plan.models.items():
+            if (options := model.filter_options()) is not None:
+                made = make_filter(fits[field], channels=model.channels, field=field, **options)
+                filters[field] = suit(made, fits[field], field, modes, channels, coverage)
         beam = output_beam(channels, config.maps.fwhm_arcmin, filters)
-        modes = [each.for_maps for each in transformed]
         separation = make_maps(filters, modes, channels, coverage, harmonics, beam=beam)
     return Result(
         **vars(separation),
@@ -158,6 +162,8 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         geometry=coverage.geometry,
         transform=replace(harmonics.transform, nthreads=None),
         weights=coverage.weights,
+        fills_apart=coverage.for_maps is not coverage,
+        fill_mask=None if coverage.for_maps is coverage else _binary(coverage.for_maps.weights),
         purify=harmonics.purify,
         joint=joint,
         null_tests=nulls,
@@ -190,3 +196,7 @@ def _mask_in_maps(config: Config) -> dict[str, Any]:
 
 def _origin(transformed: Transformed) -> dict[str, str]:
     return {"file": Path(transformed.source.label).name, "digest": transformed.content}
+
+
+def _binary(weights: Map | None) -> Map | None:
+    return weights and replace(weights, values=(weights.values > 0).astype("f4"))

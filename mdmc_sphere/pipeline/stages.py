@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, FIELDS, Geometry, Map, Transform
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.arrays import as_map
@@ -30,14 +31,15 @@ from mdmc_sphere.pipeline.in_memory import (
     as_sources,
     with_channels,
 )
-from mdmc_sphere.pipeline.maps import make_maps, output_beam, separate_sources
+from mdmc_sphere.pipeline.maps import make_maps, output_beam, separate_sources, suited_to_sky
 from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.spectra import choose_bands, measure
 from mdmc_sphere.pipeline.splits import split_sources, with_differences
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
 from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.result import Separation
-from mdmc_sphere.separation.filter import Filter
+from mdmc_sphere.separation.filter import Filter, check_channels
+from mdmc_sphere.separation.nodes import band_edges
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import default_bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
@@ -255,6 +257,81 @@ def separate(
         mask=weights,
         output=geometry,
         bands=Bands(tuple(np.unique(nodes.astype(int)))),
+    )
+
+
+@budgeted
+@plain_arguments("data", "mask", "hits", "fit_mask")
+def localise(
+    filter: Filter,
+    fit: Fit,
+    data: Data,
+    channels: Sequence[Channel] | None = None,
+    *,
+    field: str = "T",
+    mask: Map | ArrayLike | None = None,
+    hits: Map | ArrayLike | Data | None = None,
+    fit_mask: Map | ArrayLike | None = None,
+    geometry: Geometry | None = None,
+    pixel_window: bool = True,
+    nside: int | Sequence[int] | None = None,
+    transform: Transform = DEFAULT_TRANSFORM,
+) -> Filter:
+    """Let a filter's weights vary over the sky, as far as the data demand.
+
+    Parameters
+    ----------
+    filter, fit
+        From `make_filter`, and the fit that it was given.
+    data, channels, field, hits, pixel_window, nside, transform
+        As for `spectral_matrices`.
+    mask, geometry
+        As for `separate`, which should be given the same.
+    fit_mask
+        The mask of the fitted spectra. With `hits` it tells at what depth the noise was fitted.
+
+    Returns
+    -------
+    Filter
+        With the same outputs, and still linear. See `weight_maps` and `noise_map`.
+    """
+    if field not in FIELDS:
+        raise InputError(f'`field` is {field!r}. Give "T", "E" or "B".')
+    items, channels = with_channels(data, channels)
+    check_channels(channels, filter.channels)
+    suit = partial(suited_to_sky, filter, fit, field, local=True, nthreads=transform.nthreads)
+    if are_alm(items):
+        if mask is not None or hits is not None:
+            raise InputError("alm cannot be masked or weighted. Give maps, or leave those out.")
+        modes = as_modes(
+            items,
+            channels,
+            [field] * len(items),
+            nside=nside,
+            pixel_window=pixel_window,
+            lmax=filter.lmax,
+        )
+        return suit(
+            modes, channels, Coverage([each[field].geometry for each in modes], output=geometry)
+        )
+
+    groups = ["T" if field == "T" else "EB"] * len(items)
+    sources = _with_depths(as_sources(items, channels, groups, pixel_window=pixel_window), hits)
+    bands, harmonics = Bands(band_edges(fit.spectra)), Harmonics(pixel_window, transform)
+
+    def work(coverage: Coverage) -> Filter:
+        transformed = transform_sources(sources, coverage, bands, harmonics, for_spectra=False)
+        return suit([each.for_maps for each in transformed], channels, coverage)
+
+    return within_coverage(
+        work,
+        sources,
+        mask=None if fit_mask is None else as_map(fit_mask, "`fit_mask`"),
+        apodize_deg=None,
+        output=geometry,
+        fills_apart=True,
+        fill_mask=None if mask is None else as_map(mask, "`mask`"),
+        nthreads=transform.nthreads,
     )
 
 

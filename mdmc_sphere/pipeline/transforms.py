@@ -100,18 +100,20 @@ def _transform(
 ) -> Transformed:
     sky = read_alone(source)
     coverage.check(sky)
-    if for_spectra and (zeros := coverage.share_of_zeros(sky)) > _MOST_ZEROS:
+    filling = coverage.for_maps
+    zeros = max(each.share_of_zeros(sky) for each in {coverage, filling}) if for_spectra else 0.0
+    if zeros > _MOST_ZEROS:
         warn(
             "zero_pixels",
             f"{source.label}: {zeros:.0%} of the pixels in use are exactly 0, and count as sky. "
-            "If they were not observed, mask them.",
+            f"If they were not observed, mask them{' in [maps] too' * (filling is not coverage)}.",
             severity="wrong",
         )
     content = digest(sky.values)
     image = preview(sky, like=coverage.geometry) if with_preview else None
     method = replace(harmonics.transform, nthreads=None), harmonics.pixel_window
     frame = coverage.geometry.frame
-    origin = digest(content, source.geometry, frame, coverage.key, method)
+    origin = digest(content, source.geometry, frame, method)
 
     def modes(
         key: str, make: Callable[[], Iterable[Modes]], fields: str, on: Geometry, lmax: int
@@ -128,17 +130,17 @@ def _transform(
         return analyse(coverage.tapered(sky), lmax=lmax, wanted=wanted, **options).values()
 
     def filled_modes() -> Iterable[Modes]:
-        found = analyse(coverage.filled(sky), lmax=wanted, **options)
-        return (
-            coverage.fill(geometry).purified(found, transform) if harmonics.purify else found
-        ).values()
+        found = analyse(filling.filled(sky), lmax=wanted, **options)
+        if harmonics.purify and filling.weights is not None:
+            found = filling.fill(geometry).purified(found, transform)
+        return found.values()
 
     geometry, transform = source.geometry, harmonics.transform
     options: dict[str, Any] = {"pixel_window": harmonics.pixel_window, "transform": transform}
     wanted = channel_lmax(source.channel, geometry, bands, None)
     lmax = channel_lmax(source.channel, geometry, bands, coverage.weights)
-    key = digest(origin, "tapered", lmax, wanted)
-    if coverage.weights is None:
+    key = digest(origin, coverage.key, "tapered", lmax, wanted)
+    if coverage.weights is None and filling.weights is None:
         whole = modes(key, tapered_modes, source.fields, geometry, lmax)
         return Transformed(source, content, key, whole, whole, image)
     tapered = modes(key, tapered_modes, source.fields, geometry, lmax) if for_spectra else {}
@@ -147,6 +149,6 @@ def _transform(
         tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
     filled = {}
     if for_maps:
-        own = digest(origin, "filled", wanted, harmonics.purify)
-        filled = modes(own, filled_modes, source.fields, coverage.padded(geometry), wanted)
+        own = digest(origin, filling.key, "filled", wanted, harmonics.purify)
+        filled = modes(own, filled_modes, source.fields, filling.padded(geometry), wanted)
     return Transformed(source, content, key, tapered, filled, image)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -11,9 +12,13 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Modes
 from mdmc_sphere.geometry.harmonics import OfMultipole, combine_many, shells
+from mdmc_sphere.geometry.pixels import common_frame, pixels_of
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.separation.filter import Filter, check_channels
+from mdmc_sphere.separation.local.maps import NeedletMaps, by_multipole
+from mdmc_sphere.separation.needlets import LocalWeights
+from mdmc_sphere.threads import count_threads
 
 # A channel sharpened by more than this gives rounding errors, not sky.
 _LARGEST_SHARPENING = 1e8
@@ -28,6 +33,7 @@ def apply_filter(
     geometry: Geometry,
     field: str = "T",
     pixel_window: bool = True,
+    nthreads: int | None = None,
 ) -> dict[str, Modes]:
     """Make every output of a filter in one pass, holding one channel at a time.
 
@@ -37,13 +43,15 @@ def apply_filter(
         From `make_filter`.
     modes
         One field of each channel in the filter's order, beams and pixel windows still in. Pass a
-        generator to bound the memory.
+        generator to bound the memory, unless the filter is local.
     channels
         Their beams are divided out.
     beam, geometry, pixel_window
         The beam and the pixels of the outputs, and whether those pixels are averages.
     field
         "T", "E" or "B".
+    nthreads
+        For the transforms of a local filter; every core by default.
 
     Returns
     -------
@@ -51,7 +59,11 @@ def apply_filter(
         The modes of each output, up to ``filter.lmax``.
     """
     check_channels(channels, filter.channels)
+    modes = modes if filter.local is None else list(modes)
     terms = _terms(filter, iter(modes), channels, beam, field, geometry)
+    if isinstance(modes, list) and filter.local is not None:
+        maker = NeedletMaps(modes, channels, geometry, field, count_threads(nthreads))
+        terms = chain(terms, _local_terms(filter, filter.local, maker, beam))
     totals = combine_many(terms, geometry=geometry, lmax=filter.lmax, pixel_window=pixel_window)
     return dict(zip(filter.outputs, totals, strict=True))
 
@@ -84,6 +96,29 @@ def _terms(
         del term  # so that it is freed before the next is made
     if next(modes, None) is not None:
         raise InputError(_miscount(filter, "`modes` holds more"))
+
+
+def _local_terms(
+    filter: Filter, local: LocalWeights, maker: NeedletMaps, beam: Beam
+) -> Iterator[tuple[Modes, OfMultipole]]:
+    common_frame([("the local filter", local.geometry), ("the output", maker.geometry)])
+    if not pixels_of(maker.geometry).shares_modes(local.geometry):
+        raise InputError(
+            f"The filter's weights vary over {local.geometry}, so it cannot be applied on "
+            f"{maker.geometry}. Give maps on the grid that it was made for, with the same mask."
+        )
+
+    def factors(after: Floats, index: int, ell: Floats) -> Floats:
+        shares = filter.interpolate(local.shares[:, :, index], ell).T
+        return shares * by_multipole(after, ell) * beam.transfer(ell, maker.field)
+
+    for needlet in local.needlets:
+        maps = maker.of_channels(needlet.before, needlet.combinations, needlet.shape)
+        for index, weights in enumerate(needlet.weights):
+            if local.shares[..., index].any():
+                correction = maker.correction(maps, weights, len(needlet.after) - 1)
+                yield correction, partial(factors, needlet.after, index)
+        del maps  # so that they are freed before the next are made
 
 
 def _factors(

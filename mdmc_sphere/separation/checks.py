@@ -23,6 +23,10 @@ GROSS = 4.0  # in variance
 _POOLED = 4.0  # weights are taken to draw on multipoles up to this many times their own
 _SIGNIFICANT = 5.0  # standard deviations
 _FEWEST_MODES = 2000  # fewer cannot tell a fault from bad luck
+_MEND = (
+    'Use the filter "unbiased" or "wiener" with pool = true and dim = "auto", and check the '
+    "channels' units, beams and emission laws."
+)
 
 
 def is_bad_map(warning: str) -> bool:
@@ -30,7 +34,9 @@ def is_bad_map(warning: str) -> bool:
     return isinstance(warning, Notice) and warning.code == "bad_map"
 
 
-def check_weights(made: Filter, teams: Teams, targets: Mapping[str, Target]) -> list[Notice]:
+def check_weights(
+    made: Filter, teams: Teams, targets: Mapping[str, Target], *, mend: str = _MEND
+) -> list[Notice]:
     """A warning for each output that is grossly worse than the data allow."""
     notes = []
     for output, target in targets.items():
@@ -47,12 +53,24 @@ def check_weights(made: Filter, teams: Teams, targets: Mapping[str, Target]) -> 
         if ratio > GROSS:
             text = (
                 f"The map of {output!r} is wrong: up to l = {ell:.0f}, the data put its error at "
-                f"about {np.sqrt(ratio):.0f} times what noise and chance explain. Use the filter "
-                '"unbiased" or "wiener" with pool = true and dim = "auto", and check the '
-                "channels' units, beams and emission laws."
+                f"about {np.sqrt(ratio):.0f} times what noise and chance explain. {mend}"
             )
             notes.append(Notice(text, "bad_map", "wrong"))
     return notes
+
+
+def check_growth(growth: Mapping[str, float]) -> list[Notice]:
+    """A warning for each output whose variance its local weights multiply by `growth`."""
+    return [
+        Notice(
+            f"The map of {output!r} is wrong: on some scale its local weights raise its variance "
+            f"{factor:.1f}-fold. Fill what is not sky with `mask` in [maps], or leave out `local`.",
+            "bad_map",
+            "wrong",
+        )
+        for output, factor in growth.items()
+        if factor > np.sqrt(GROSS)
+    ]
 
 
 def check_model(teams: Teams, targets: Mapping[str, Target], *, moved: bool) -> list[Notice]:

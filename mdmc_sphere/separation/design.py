@@ -20,6 +20,7 @@ from mdmc_sphere.separation.smooth_model import SmoothModel, smooth_model
 from mdmc_sphere.separation.teams import Teams
 
 KINDS = ("wiener", "unbiased", "gls", "pinv", "ilc", "empirical")
+_MODELLED = ("wiener", "unbiased")
 
 
 def make_filter(
@@ -31,6 +32,7 @@ def make_filter(
     channels: Sequence[Channel] | None = None,
     field: str = "T",
     pool: bool = True,
+    emission: Mapping[str, Sequence[str]] | None = None,
 ) -> Filter:
     """Make weights, smooth in l, that separate the components of a fit.
 
@@ -54,6 +56,9 @@ def make_filter(
     pool
         Take from the model what it knows, and estimate the rest from all multipoles together, with
         regard to chance correlations and errors of gain. False gives the textbook formulae.
+    emission
+        For a component, channels at which to map all its emission too, in their own units. These
+        outputs are named like "foregrounds_at_353".
 
     Returns
     -------
@@ -73,56 +78,106 @@ def make_filter(
     >>> make_filter(fitted, kind="unbiased").weights_at("cmb", 50).round(2)
     array([0.25, 0.25, 0.5 ])
     """
-    slopes = fit.mixing_slopes or ()
-    wanted = check_request(
-        fit.mixing, slopes=slopes, kind=kind, components=components, deproject=deproject
+    names = fit.spectra.channels
+    wanted, seen_at = check_request(
+        fit.mixing,
+        names,
+        slopes=fit.mixing_slopes or (),
+        kind=kind,
+        components=components,
+        deproject=deproject,
+        emission=emission,
     )
     if channels is not None:
-        check_channels(channels, fit.spectra.channels)
-    model = smooth_model(fit, place_nodes(fit.spectra, channels, field), channels, field)
-    targets = {name: Target(name, nulled) for name, nulled in wanted.items()}
-    teams = Teams(fit)
-    weights, solved = _blend_teams(model, teams, targets, kind=kind, pool=pool)
-    notes = [
-        Notice(_describe_gap(model.nodes.ell, done, kind, output, wanted[output]), "filter_gap")
-        for output, done in zip(wanted, solved.T, strict=True)
-        if not done.all()
-    ]
-    notes += check_model(teams, targets, moved=pool and kind in ("wiener", "unbiased"))
+        check_channels(channels, names)
+    teams, targets, units = Teams(fit), {}, {}
+    for output, nulled in wanted.items():
+        if output not in seen_at:
+            targets[output], units[output] = Target(output, nulled), fit.unit[output]
+            continue
+        component, row = seen_at[output][0], names.index(seen_at[output][1])
+        if not (mixture := teams.sky.laws[component][row]).any():
+            raise InputError(f"`emission`: channel {names[row]!r} does not see {component!r}.")
+        targets[output] = Target(component, nulled, tuple(mixture))
+        units[output] = None if channels is None else channels[row].unit
+
+    made = solve_filter(teams, targets, kind=kind, pool=pool, channels=channels, field=field)
+    own = {name: target for name, target in targets.items() if name not in seen_at}
+    notes = [*made.warnings, *check_model(teams, own, moved=pool and kind in _MODELLED)]
     issue_warnings(notes)
-    sky, noise = model.sky, model.noise if pool else model.sky.noise
-    made = Filter(
+    notes += check_weights(made, teams, targets)
+    return replace(made, units=units, emission=seen_at, warnings=tuple(notes))
+
+
+def solve_filter(
+    teams: Teams,
+    targets: Mapping[str, Target],
+    *,
+    kind: str,
+    pool: bool = True,
+    channels: Sequence[Channel] | None,
+    field: str,
+) -> Filter:
+    """The weights of `make_filter`, with no units and no checks."""
+    fit = teams.fit
+    model = smooth_model(fit, place_nodes(fit.spectra, channels, field), channels, field)
+    weights, solved = _blend_teams(model, teams, targets, kind=kind, pool=pool)
+    return Filter(
         kind=kind,
-        outputs=tuple(wanted),
+        outputs=tuple(targets),
         channels=fit.spectra.channels,
         ell=model.nodes.ell,
         weights=weights,
-        mixing=sky.laws,
-        spectra=sky.powers,
-        noise=noise,
-        noise_correlation=sky.noise_correlation,
-        units={name: fit.unit[name] for name in wanted},
-        deprojected=wanted,
+        mixing=model.sky.laws,
+        spectra=model.sky.powers,
+        noise=model.noise if pool else model.sky.noise,
+        noise_correlation=model.sky.noise_correlation,
+        units=dict.fromkeys(targets),
+        deprojected={name: target.nulled for name, target in targets.items()},
+        warnings=tuple(
+            Notice(_describe_gap(model.nodes.ell, done, kind, name, target.nulled), "filter_gap")
+            for (name, target), done in zip(targets.items(), solved.T, strict=True)
+            if not done.all()
+        ),
     )
-    return replace(made, warnings=(*notes, *check_weights(made, teams, targets)))
+
+
+def _emission_outputs(
+    emission: Mapping[str, Sequence[str]], names: Collection[str], channels: Collection[str]
+) -> dict[str, tuple[str, str]]:
+    """Each output that `emission` asks for, with its component and channel."""
+    if not isinstance(emission, Mapping):
+        raise InputError('`emission` must map components to channels, as in {"dust": ["353"]}.')
+    outputs = {
+        f"{component}_at_{channel}": (component, channel)
+        for component in _known("emission", tuple(emission), names)
+        for channel in _known("emission", emission[component], channels, "channels")
+    }
+    if clash := outputs.keys() & set(names):
+        raise InputError(f"`emission` makes {min(clash)!r}, which is a component. Rename that one.")
+    return outputs
 
 
 def check_request(
     names: Collection[str],
+    channels: Collection[str],
     *,
     slopes: Collection[str] = (),
     kind: str = "wiener",
     components: Sequence[str] | None = None,
     deproject: Mapping[str, Sequence[str]] | None = None,
-) -> dict[str, tuple[str, ...]]:
+    emission: Mapping[str, Sequence[str]] | None = None,
+) -> tuple[dict[str, tuple[str, ...]], dict[str, tuple[str, str]]]:
     """Check `make_filter`'s options against the components' names, which needs no fit.
 
-    `slopes` names the derivatives of their laws. Returns each output with what to deproject.
+    `slopes` names the derivatives of their laws. Returns each output with what to deproject, and
+    `Filter.emission`.
     """
     if kind not in KINDS:
         raise InputError(f"`filter` is {kind!r}. Choose one of: {', '.join(KINDS)}.")
     outputs = _known("components", tuple(names) if components is None else components, names)
-    if not outputs:
+    seen_at = _emission_outputs(emission or {}, names, channels)
+    if not outputs and not seen_at:
         raise InputError("`components` is empty. Name at least one, or leave it out for all.")
     deproject = deproject or {}
     if not isinstance(deproject, Mapping):
@@ -134,14 +189,17 @@ def check_request(
     for output, others in unwanted.items():
         if output in others:
             raise InputError(f"`deproject` removes {output!r} from itself. Name other components.")
-    return {output: unwanted.get(output, ()) for output in outputs}
+    owners = {name: name for name in outputs} | {name: each[0] for name, each in seen_at.items()}
+    return {output: unwanted.get(owner, ()) for output, owner in owners.items()}, seen_at
 
 
-def _known(key: str, given: Sequence[str], names: Collection[str]) -> tuple[str, ...]:
+def _known(
+    key: str, given: Sequence[str], names: Collection[str], what: str = "components"
+) -> tuple[str, ...]:
     listed = (given,) if isinstance(given, str) else tuple(dict.fromkeys(given))
     for name in listed:
         if name not in names:
-            raise InputError(f"`{key}` names {name!r}, but the components are: {', '.join(names)}.")
+            raise InputError(f"`{key}` names {name!r}, but the {what} are: {', '.join(names)}.")
     return listed
 
 

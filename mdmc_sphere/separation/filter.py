@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, Notice
 from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.separation.needlets import LocalWeights
+from mdmc_sphere.separation.sky import Target
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,6 +48,11 @@ class Filter:
         For each output, the components that were asked to be absent from it.
     warnings
         What limits the filter, each with a mend.
+    emission
+        For each output that is a component as one channel sees it, the names of both.
+    local
+        The part of the weights that varies over the sky, if any. The methods here leave it out,
+        which changes no output's response to its own or to a deprojected component.
     """
 
     kind: str
@@ -60,6 +67,8 @@ class Filter:
     deprojected: dict[str, tuple[str, ...]]
     warnings: tuple[Notice, ...] = ()
     noise_correlation: Floats | None = None
+    emission: dict[str, tuple[str, str]] = field(default_factory=dict)
+    local: LocalWeights | None = None
 
     def __repr__(self) -> str:
         return (
@@ -77,6 +86,31 @@ class Filter:
         """The last multipole that the outputs hold: that of the last band."""
         return int(self.ell[-1])
 
+    def only(self, outputs: Sequence[str]) -> Filter:
+        """The same filter with some of its outputs."""
+        weights = np.stack([self._weights(name) for name in outputs], axis=1)
+        rows = [self.outputs.index(name) for name in outputs]
+        local = self.local and replace(self.local, shares=self.local.shares[:, rows])
+        gone = tuple(f"The map of {name!r}" for name in self.outputs if name not in outputs)
+        notes = tuple(note for note in self.warnings if not note.startswith(gone))
+        return replace(self, outputs=tuple(outputs), weights=weights, local=local, warnings=notes)
+
+    def signal(self, output: str) -> Floats:
+        """(K,): the fitted C_l of what an output holds, at `self.ell`."""
+        component, mixture = self._mixture(output)
+        return self.spectra[component] @ mixture @ mixture
+
+    def target(self, output: str) -> Target:
+        """What an output holds."""
+        self._weights(output)
+        nulled = self.deprojected.get(output, ())
+        if output not in self.emission:
+            return Target(output, nulled)
+        component, channel = self.emission[output]
+        return Target(
+            component, nulled, tuple(self.mixing[component][self.channels.index(channel)])
+        )
+
     def weights_at(self, output: str, ell: ArrayLike) -> Floats:
         """(L, D): the weight of each channel."""
         return self.interpolate(self._weights(output), ell)
@@ -91,18 +125,23 @@ class Filter:
 
     def transfer(self, output: str, ell: ArrayLike) -> Floats:
         """(L,): the output's cross-spectrum with the true component, over that one's spectrum."""
-        response = self.interpolate(self._weights(output) @ self.mixing[output], ell)
-        shared = self.interpolate(self.spectra[output][:, 0], ell)
-        power = shared[..., :1]
-        slopes = np.divide(shared, power, out=np.zeros_like(shared), where=power > 0)
-        return response[..., 0] + np.sum(response[..., 1:] * slopes[..., 1:], axis=-1)
+        component, mixture = self._mixture(output)
+        law, shared = (
+            self.mixing[component],
+            self.interpolate(self.spectra[component] @ mixture, ell),
+        )
+        power = (shared @ mixture)[..., None]
+        slopes = np.where(power > 0, shared, mixture) / np.where(
+            power > 0, power, mixture @ mixture
+        )
+        return np.sum(self.interpolate(self._weights(output) @ law, ell) * slopes, axis=-1)
 
     def leakage(self, output: str, ell: ArrayLike) -> dict[str, Floats]:
         """The C_l, (L,), that each other component leaves in the output."""
         weights = self._weights(output)
         leaks = {}
         for name, law in self.mixing.items():
-            if name != output:
+            if name != self.target(output).component:
                 response = self.interpolate(weights @ law, ell)
                 spectrum = self.interpolate(self.spectra[name], ell)
                 power = np.einsum("...i,...ij,...j->...", response, spectrum, response)
@@ -126,6 +165,11 @@ class Filter:
         share = (position - below).reshape(shape)
         inside = ((self.lmin <= ell) & (ell <= self.lmax)).reshape(shape)
         return inside * ((1 - share) * table[below] + share * table[above])
+
+    def _mixture(self, output: str) -> tuple[str, Floats]:
+        target = self.target(output)
+        missing = self.mixing[target.component].shape[1] - len(target.mixture)
+        return target.component, np.pad(target.mixture, (0, missing))
 
     def _weights(self, output: str) -> Floats:
         if output not in self.outputs:

@@ -30,8 +30,6 @@ class Nodes:
     ell : (K,)
     first : int
         The first node that lies in a band. Those before it take its weights.
-    n_modes : (K,)
-        The share of the fitted modes that each node stands for; 0 before `first`.
     available : (K, D)
         Whether a channel may be used.
     fade : (K, D)
@@ -40,7 +38,6 @@ class Nodes:
 
     ell: Floats
     first: int
-    n_modes: Floats
     available: Bools
     fade: Floats
 
@@ -97,11 +94,7 @@ def place_nodes(spectra: SpectralMatrices, channels: Sequence[Channel] | None, f
         inside = (along >= 0) & (along < 1)
         fade[inside, d] *= np.sin(np.pi / 2 * along[inside]) ** 2
 
-    first = int(np.searchsorted(ell, edges[0]))
-    borders = np.concatenate([edges[:1], (ell[first:-1] + ell[first + 1 :] + 1) / 2, edges[-1:]])
-    modes_below = np.concatenate([[0.0], np.cumsum(spectra.n_modes)])
-    n_modes = np.diff(np.interp(borders**2, edges.astype(float) ** 2, modes_below))
-    return Nodes(ell, first, np.concatenate([np.zeros(first), n_modes]), available, fade)
+    return Nodes(ell, int(np.searchsorted(ell, edges[0])), available, fade)
 
 
 def _usable_runs(

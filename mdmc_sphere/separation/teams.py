@@ -84,13 +84,13 @@ class Teams:
     """The teams of one fit, each made once."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self._sky = fit, band_sky(fit)
-        self._noise = likely_noise(fit, self._sky)
+        self.fit, self.sky = fit, band_sky(fit)
+        self._noise = likely_noise(fit, self.sky)
         self._made: dict[bytes, Team] = {}
 
     def of(self, channels: Bools) -> Team:
         if (key := channels.tobytes()) not in self._made:
-            self._made[key] = Team(self.fit, self._sky, self._noise, channels)
+            self._made[key] = Team(self.fit, self.sky, self._noise, channels)
         return self._made[key]
 
     def by_band(self) -> Iterator[tuple[Team, Ints]]:

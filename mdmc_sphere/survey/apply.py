@@ -192,7 +192,7 @@ def _apply(
                 [_noting_digest(source, digests) for source in sources],
                 harmonics,
                 beam=origin.beam,
-                mask=origin.weights,
+                mask=origin.kept,
                 bands=origin.bands,
                 output=output_geometry(origin, sources),
             )
@@ -253,9 +253,8 @@ def _chosen_filters(origin: Result, components: Sequence[str] | None) -> dict[st
         raise InputError(f"The filter makes no {unknown[0]!r}. Choose from {', '.join(made)}.")
     filters = {}
     for field, filter in origin.filters.items():
-        if rows := [row for row, name in enumerate(filter.outputs) if name in wanted]:
-            outputs = tuple(filter.outputs[row] for row in rows)
-            filters[field] = replace(filter, outputs=outputs, weights=filter.weights[:, rows])
+        if outputs := [name for name in filter.outputs if name in wanted]:
+            filters[field] = filter.only(outputs)
     return filters
 
 
@@ -269,7 +268,7 @@ def _essence(origin: Result) -> tuple:
     """All in a result that decides what it does to a map."""
     method: tuple = origin.beam, origin.pixel_window, origin.transform, origin.bands
     method += (origin.purify,) if origin.purify else ()  # format 1 had none
-    sky = origin.geometry, origin.weights and origin.weights.values
+    sky = origin.geometry, origin.kept and origin.kept.values
     return origin.filters, origin.channels, origin.read_options, origin.headers, method, sky
 
 

@@ -240,7 +240,7 @@ def _filter_effects(
 
     def power(ell: Floats) -> Floats:
         # The sky goes on past the filter's ends, and under a mask the outer bands miss that part.
-        return np.interp(np.floor(ell), one.ell, one.spectra[name][:, 0, 0])
+        return np.interp(np.floor(ell), one.ell, one.signal(name))
 
     def kept(ell: Floats) -> Floats:
         return one.transfer(name, ell) * other.transfer(name, ell)
@@ -256,6 +256,6 @@ def _filter_effects(
     mean, passed = spectra.average(power), spectra.average(lambda ell: kept(ell) * power(ell))
     transfer = np.divide(passed, mean, out=spectra.average(kept), where=mean > 0)
     weights = [each.weights[:, each.outputs.index(name)] for each in (one, other)]
-    if not np.array_equal(weights[0], weights[1]):
+    if one.local or other.local or not np.array_equal(weights[0], weights[1]):
         return transfer, np.full(spectra.n_bands, np.nan)
     return transfer, spectra.average(whole_sky) - passed

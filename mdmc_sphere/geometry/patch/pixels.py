@@ -17,6 +17,7 @@ from mdmc_sphere.geometry.car.car import car_from_wcs
 from mdmc_sphere.geometry.coupling import Coupling, Footprint
 from mdmc_sphere.geometry.frames import rotate_directions
 from mdmc_sphere.geometry.grids import Grid, TorusGrid
+from mdmc_sphere.geometry.patch.canvas import PatchCanvas
 from mdmc_sphere.geometry.patch.coupling import patch_coupling, patch_footprint, pure_coupling
 from mdmc_sphere.geometry.patch.patch import Patch, same_grid, wcs_of
 from mdmc_sphere.geometry.patch.regrid import regrid_kept, regrid_weights
@@ -54,6 +55,9 @@ class PatchPixels(Pixels[Patch]):
         plane = np.zeros(own.shape[0] * (own.shape[1] // 2 + 1), modes.values.dtype)
         plane[own.layout(modes.lmax).index] = modes.values
         return replace(modes, values=plane[patch.layout(modes.lmax).index], geometry=patch)
+
+    def canvas(self) -> PatchCanvas:
+        return PatchCanvas(self.geometry)
 
     def curved(self) -> Geometry:
         if self.geometry.wcs is not None and not self.geometry.periodic:

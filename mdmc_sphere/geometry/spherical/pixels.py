@@ -16,6 +16,7 @@ from mdmc_sphere.geometry.coupling import Coupling, Footprint
 from mdmc_sphere.geometry.frames import rotate_directions, rotate_modes
 from mdmc_sphere.geometry.pixels import G, Pixels, pixels_of
 from mdmc_sphere.geometry.spherical import coupling
+from mdmc_sphere.geometry.spherical.canvas import SphericalCanvas
 from mdmc_sphere.geometry.spherical.precision import CHEAP_PIXELS
 from mdmc_sphere.geometry.spherical.resampling import resample
 from mdmc_sphere.threads import count_threads
@@ -124,6 +125,9 @@ class SphericalPixels(Pixels[G]):
 
     def adopt(self, modes: Modes) -> Modes:
         return rotate_modes(modes, self.geometry.frame)
+
+    def canvas(self) -> SphericalCanvas:
+        return SphericalCanvas()
 
     def coupling_reach(self, lmax: int) -> int:
         # A taper half a degree wide spreads power over some 400 multipoles. That matters less at

@@ -18,11 +18,12 @@ from mdmc_sphere.io.outputs.summary import SUMMARY_VERSION, summarise_warnings, 
 from mdmc_sphere.io.outputs.tree import read_tree, write_tree
 from mdmc_sphere.result import Result, Separation
 from mdmc_sphere.separation.filter import Filter
+from mdmc_sphere.separation.needlets import LocalWeights, Needlet
 from mdmc_sphere.spectra.bands import Bands
 
 APPLIED_VERSION = 2
 APPLIED_FILE = "applied.fits"
-_STORED_CLASSES = (Bands, Beam, Filter, Transform)
+_STORED_CLASSES = (Bands, Beam, Filter, LocalWeights, Needlet, Transform)
 _STORED_FIELDS = ("beam", "pixel_window", "filters", "bands", "transform", "warnings", "digests")
 
 

@@ -37,6 +37,7 @@ from mdmc_sphere.model.shapes.base import Tabulated
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.result import Result, Separation
 from mdmc_sphere.separation.filter import Filter
+from mdmc_sphere.separation.needlets import LocalWeights, Needlet
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.nulls import NullTest
@@ -45,7 +46,11 @@ RESULT_VERSION = 2
 RESULT_FILE = "result.fits"
 REPORT_FILE = "report.html"
 TRUSTED_FILE = "masks/trusted.fits"
-_MASK_FILES = {"weights": "masks/weights.fits", "trusted": TRUSTED_FILE}
+_MASK_FILES = {
+    "weights": "masks/weights.fits",
+    "trusted": TRUSTED_FILE,
+    "fill_mask": "masks/kept.fits",
+}
 
 # The names of these classes, and of their fields, are part of the format.
 _STORED_CLASSES = (
@@ -53,6 +58,7 @@ _STORED_CLASSES = (
     *(JointFit, NullTest),
     *(Cosmology, Prior, Tabulated, Rung),
     *(EmissionLaw, Component, Model, Fit, Candidate, DimensionChoice, Filter),
+    *(LocalWeights, Needlet),
 )
 _IN_OWN_FILES = ("maps", "alms", *_MASK_FILES)
 
@@ -63,6 +69,9 @@ def write_result(folder: Path, result: Result, *, destination: Path | None = Non
     if result.weights is not None:
         header = {"OBJTYPE": ("taper", "weights with which spectra were measured")}
         write_map(folder / _MASK_FILES["weights"], result.weights, header=header)
+    if result.fill_mask is not None:
+        header = {"OBJTYPE": ("mask", "0 where the maps were filled before filtering")}
+        write_map(folder / _MASK_FILES["fill_mask"], result.fill_mask, header=header)
     tree = {
         field.name: getattr(result, field.name)
         for field in dataclasses.fields(result)
@@ -171,13 +180,16 @@ def _header(
 ) -> dict[str, Any]:
     field = next(field for field, filter in origin.filters.items() if name in filter.outputs)
     fit, filter, beam = origin.fits[field], origin.filters[field], separation.beam
-    reference = fit.reference[name]
+    reference = fit.reference.get(name)
+    if name in filter.emission:
+        reference = filter.channels.index(filter.emission[name][1])
     inputs: Mapping[str, Mapping[str, str]] = origin.provenance["inputs"]
     masked = ["Masked pixels hold a fill, not sky: see masks/trusted.fits."]
     return {
         "COMPNAME": (name, "component"),
         "REFCHAN": None if reference is None else (fit.spectra.channels[reference], "as seen in"),
         "FILTER": (filter.kind, "inversion"),
+        "LOCAL": (filter.local is not None, "whether the weights vary over the sky"),
         "DEPROJ": ", ".join(filter.deprojected.get(name, ())) or None,
         **beam_cards(beam.fwhm_arcmin),
         "BEAMTYPE": "GAUSSIAN" if beam.lmax is None else ("TABLE", "b_l is in result.fits"),
