@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.arrays import Floats
+from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Modes
 from mdmc_sphere.threads import count_threads
@@ -53,18 +53,28 @@ def rotate_directions(directions: Floats, source: str | None, target: str | None
     return np.tensordot(rotation(source, target), directions, 1)
 
 
-def rotate_modes(modes: Modes, frame: str | None, nthreads: int | None = None) -> Modes:
-    """Return a_lm in another frame. E and B turn as T does, which keeps Q and U right."""
-    geometry: Any = modes.geometry
-    if not differ(geometry.frame, frame):
-        return modes
+def rotate_alm(
+    alm: Complexes, lmax: int, source: str | None, target: str | None, nthreads: int | None = None
+) -> Complexes:
+    """Return a_lm, (size,) or (n, size), in another frame. Several cost little more than one.
+
+    E and B turn as T does, which keeps Q and U right.
+    """
+    if not differ(source, target):
+        return alm
     import ducc0
     from scipy.spatial.transform import Rotation
 
-    psi, theta, phi = Rotation.from_matrix(rotation(geometry.frame, frame)).as_euler("zyz")
-    values = ducc0.sht.rotate_alm(
-        np.asarray(modes.values), modes.lmax, psi, theta, phi, nthreads=count_threads(nthreads)
-    )
+    angles = Rotation.from_matrix(rotation(source, target)).as_euler("zyz")
+    return ducc0.sht.rotate_alm(np.asarray(alm), lmax, *angles, nthreads=count_threads(nthreads))
+
+
+def rotate_modes(modes: Modes, frame: str | None) -> Modes:
+    """Return the modes of a map of the sphere in another frame."""
+    geometry: Any = modes.geometry
+    if not differ(geometry.frame, frame):
+        return modes
+    values = rotate_alm(modes.values, modes.lmax, geometry.frame, frame)
     return replace(modes, values=values, geometry=replace(geometry, frame=frame))
 
 
