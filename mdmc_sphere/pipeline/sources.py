@@ -10,10 +10,9 @@ from threading import Lock
 from typing import Any
 
 from mdmc_sphere.geometry.base import Geometry, Map
-from mdmc_sphere.geometry.car.car import Car, car_wcs
 from mdmc_sphere.geometry.harmonics import common_geometry
-from mdmc_sphere.geometry.patch.patch import Patch, patch_from_wcs, turn_onto_grid
-from mdmc_sphere.geometry.patch.regrid import common_grid, regrid
+from mdmc_sphere.geometry.patch.patch import Patch
+from mdmc_sphere.geometry.patch.regrid import common_grid, flatten, flattened, regrid
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.reading import inspect_map, read_map
@@ -95,9 +94,9 @@ def on_one_sky(
         sources = [relabelled(each, pixels_of(each.geometry).curved()) for each in sources]
     else:
         sources = [_flat(source) for source in sources]
-        images = [source.geometry for source in sources if isinstance(source.geometry, Patch)]
-        if len(images) == len(sources):
-            target = grid if isinstance(grid, Patch) else common_grid(images)
+        geometries = [source.geometry for source in sources]
+        if not any(pixels_of(each).spherical for each in geometries):
+            target = common_grid([grid] if grid else geometries)
             sources = [_on_grid(source, target, pixel_window) for source in sources]
     common_geometry([source.geometry for source in sources], [source.label for source in sources])
     return list(sources)
@@ -118,19 +117,9 @@ def relabelled(source: Source, geometry: Geometry) -> Source:
 
 
 def _flat(source: Source) -> Source:
-    """The source as a flat patch if it is an image, with its Q and U referred to the grid."""
-    own = source.geometry
-    if isinstance(own, Car):
-        return relabelled(source, patch_from_wcs(car_wcs(own), own.shape, frame=own.frame))
-    if not isinstance(own, Patch) or own.north != "local":
+    if (geometry := flattened(source.geometry)) is source.geometry:
         return source
-    turned = replace(own, north="centre")
-
-    def read() -> Map:
-        sky = source.read()
-        return Map(turn_onto_grid(sky.planes, own), turned, sky.unit)
-
-    return replace(source, geometry=turned, read=read)
+    return replace(source, geometry=geometry, read=lambda: flatten(source.read()))
 
 
 def _on_grid(source: Source, target: Patch, pixel_window: bool) -> Source:

@@ -12,7 +12,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import warn
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Modes, Transform
-from mdmc_sphere.geometry.frames import differ, rotate_modes
+from mdmc_sphere.geometry.frames import differ, rotate_alm
 from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.geometry.purity import PURE_B
@@ -119,8 +119,9 @@ def _transform(
         key: str, make: Callable[[], Iterable[Modes]], fields: str, on: Geometry, lmax: int
     ) -> dict[str, Modes]:
         def compute() -> np.ndarray:
-            arrays = [rotate_modes(each, frame, transform.nthreads).values for each in make()]
-            return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
+            arrays = [each.values for each in make()]
+            alm = arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
+            return rotate_alm(alm, lmax, geometry.frame, frame, transform.nthreads)
 
         rows = zip(fields, harmonics.cache.array(key, compute), strict=True)
         on = replace(on, frame=frame) if differ(on.frame, frame) else on  # type: ignore[type-var]

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,14 +18,38 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.car.car import Car, car_wcs
 from mdmc_sphere.geometry.fill import prepare_fill
-from mdmc_sphere.geometry.patch.patch import Patch, same_grid, turn_stokes, wcs_of
+from mdmc_sphere.geometry.patch.patch import (
+    Patch,
+    patch_from_wcs,
+    same_grid,
+    turn_onto_grid,
+    turn_stokes,
+    wcs_of,
+)
 from mdmc_sphere.geometry.wcs import pixel_to_pixel
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 _REFINEMENT = 4
+
+
+def flattened(geometry: Geometry) -> Geometry:
+    """Return an image's pixels as a patch whose Q and U refer to the grid, and others unchanged."""
+    if isinstance(geometry, Car):
+        return patch_from_wcs(car_wcs(geometry), geometry.shape, frame=geometry.frame)
+    if isinstance(geometry, Patch) and geometry.north == "local":
+        return replace(geometry, north="centre")
+    return geometry
+
+
+def flatten(sky: Map) -> Map:
+    """Return a map on its `flattened` pixels."""
+    own = sky.geometry
+    values = turn_onto_grid(sky.planes, own) if isinstance(own, Patch) else sky.values
+    return Map(values, flattened(own), sky.unit)
 
 
 def common_grid(patches: Sequence[Geometry]) -> Patch:
