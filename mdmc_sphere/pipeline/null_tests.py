@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from dataclasses import field as dataclass_field
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from mdmc_sphere.config.schema import Config
 from mdmc_sphere.errors import warn
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Modes
+from mdmc_sphere.geometry.coupling import Footprint
+from mdmc_sphere.geometry.depth import on_pixels
 from mdmc_sphere.geometry.harmonics import combine, cross_power
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.purity import PURE_B
@@ -26,6 +28,7 @@ from mdmc_sphere.spectra.averaging import Averaging, make_averaging
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.nulls import BandSums, NullTest, parity_test, split_test
+from mdmc_sphere.spectra.variance import masked_counts
 
 _FALSE_ALARM = 1e-3  # the chance that a sound run is warned of any test of one kind
 _EVEN, _NOISELESS = 2.0, 0.2  # a ratio of two splits' noise, and one's over their mean
@@ -40,26 +43,53 @@ class Measured:
     coverage: Coverage
     bands: Bands
     nthreads: int | None = None
+    footprints: dict[tuple, Footprint] = dataclass_field(default_factory=dict)
 
     def holding(self, field: str) -> list[Transformed]:
         """The channels that have a field."""
         return [each for each in self.transformed if field in each.source.fields]
 
-    def overlap(self, fields: str) -> float:
-        """The mean over the sky of the product of these fields' weights."""
-        weights = [each for each in map(self.coverage.weights_of, fields) if each is not None]
-        if not weights:
-            return 1.0
-        return float(
-            pixels_of(weights[0].geometry).mean(reduce(np.multiply, [w.values for w in weights]))
-        )
-
     def averaging(
         self, modes: Sequence[Modes], channels: Sequence[Channel], field: str
     ) -> Averaging:
-        return make_averaging(
-            modes, channels, self.bands, field, masked=bool(self.coverage.weights)
+        """The bands, laid over these modes."""
+        masked = self.coverage.weights is not None
+        return make_averaging(modes, channels, self.bands, field, masked=masked)
+
+    def overlap(self, pair: str) -> float:
+        """The mean over the sky of the product of two fields' weights."""
+        product = self._product(pair)
+        return 1.0 if product is None else float(pixels_of(self.coverage.geometry).mean(product))
+
+    def band_sums(self, averaging: Averaging, row: int, pair: str, channel: str) -> BandSums:
+        """For a row of `averaging`, with two fields' weights and the depth of a channel.
+
+        What is zero stays zero under a mask, so no coupling is undone.
+        """
+        shares, count = averaging.sums(), averaging.shells.count
+        weights, end = shares.copy(), averaging.ends[row]
+        for band, part in enumerate(averaging.parts):
+            weights[band, part] *= averaging.gain(band)[:, row] ** 2
+        if self.coverage.weights is None:
+            return BandSums(weights[:, :end], count[:end])
+        counts = masked_counts(shares, averaging.shells, self._footprint(pair, channel))
+        inflation = counts.overlap / (counts.n_modes * (shares**2 @ (1 / count)))[:, None, None]
+        return BandSums(
+            weights[:, :end], count[:end], inflation[:, [0, -1]][..., [0, -1]], counts.correlation
         )
+
+    def _product(self, pair: str) -> Floats | None:
+        first, second = map(self.coverage.weights_of, pair)
+        return None if first is None or second is None else first.values * second.values
+
+    def _footprint(self, pair: str, channel: str) -> Footprint:
+        """Where a channel's noise lies, and then the sky, if that is elsewhere."""
+        geometry, variance = self.coverage.geometry, self.coverage.depths.variances.get(channel)
+        if (key := (pair.count("B"), variance)) not in self.footprints:
+            sky = np.asarray(self._product(pair))
+            patterns = [sky] if variance is None else [sky * on_pixels(variance(), geometry), sky]
+            self.footprints[key] = pixels_of(geometry).footprint(patterns, self.nthreads)
+        return self.footprints[key]
 
 
 def null_tests(
@@ -84,23 +114,16 @@ def split_tests(run: Measured, differences: Sequence[Transformed]) -> Iterator[N
     """A test for each field of each channel that has splits."""
     noise_maps = by_channel(differences)
     for field in "TEB":
-        if not (means := run.holding(field)) or not run.spectra[field].differences:
+        channels = [each.source.channel for each in run.holding(field)]
+        if not any(channel.name in noise_maps for channel in channels):
             continue
-        spectra, scale = run.spectra[field], run.overlap(2 * field)
-        modes, channels = [_modes(e, field) for e in means], [e.source.channel for e in means]
-        averaging = run.averaging(modes, channels, field)
-        for noise in spectra.differences:
-            for own_row, name in enumerate(noise.channels):
-                row, own = spectra.channels.index(name), noise_maps[name]
-                power = cross_power(
-                    [modes[row], *(_modes(e, field) for e in own)], nthreads=run.nthreads
-                )
-                sums = partial(_band_sums, averaging, row, len(power))
-                with_sky = sums(spectra.n_modes / _pattern(spectra, row)[:, 0], spectra.correlation)
-                alone = noise.n_modes / len(own) / np.sum(_pattern(noise, own_row) ** 2, axis=1)
-                yield split_test(
-                    name, field, power / scale, with_sky, sums(alone, noise.correlation)
-                )
+        means, scale = [_modes(each, field) for each in run.holding(field)], run.overlap(2 * field)
+        averaging = run.averaging(means, channels, field)
+        for row, name in enumerate(channel.name for channel in channels):
+            if name in noise_maps:
+                modes = [means[row], *(_modes(each, field) for each in noise_maps[name])]
+                power = cross_power(modes, nthreads=run.nthreads) / scale
+                yield split_test(name, field, power, run.band_sums(averaging, row, 2 * field, name))
 
 
 def parity_tests(
@@ -112,19 +135,14 @@ def parity_tests(
         if "B" not in fields:
             continue
         cleaned = {field: _cleaned(run, fits[field], name, field) for field in fields}
-        b_modes, b_pattern = cleaned.pop("B")
+        b_modes, b_noise = cleaned.pop("B")
         averaging = run.averaging([b_modes], [Channel(name)], "B")
-        for field, (modes, pattern) in cleaned.items():
-            pair, own, b = field + "B", run.spectra[field], run.spectra["B"]
-            # Unlike weights share fewer modes than either has.
-            shared = math.sqrt(run.overlap(4 * field) * run.overlap("BBBB")) / run.overlap(2 * pair)
-            size = min(pattern.shape[1], b_pattern.shape[1])
-            n_modes = np.sqrt(own.n_modes * b.n_modes) * shared
-            n_modes /= np.sum(pattern[:, :size] * b_pattern[:, :size], axis=1)
-            power = cross_power([modes, b_modes], nthreads=run.nthreads) / run.overlap(pair)
-            sums = _band_sums(averaging, 0, len(power), n_modes, b.correlation)
-            variance = sums.variance(power[:, 0, 0] * power[:, 1, 1])
-            yield parity_test(name, pair, sums.weights @ power[:, 0, 1], variance, sums)
+        noisiest = run.spectra["B"].channels[int(np.argmax(b_noise.sum(axis=0)))]
+        for field, (modes, noise) in cleaned.items():
+            scale = np.array([[run.overlap(a + b) for b in field + "B"] for a in field + "B"])
+            power = cross_power([modes, b_modes], nthreads=run.nthreads) / scale
+            sums = run.band_sums(averaging, 0, field + "B", noisiest)
+            yield parity_test(name, field + "B", power, sums, [noise.sum(1), b_noise.sum(1)])
 
 
 def _modes(transformed: Transformed, field: str) -> Modes:
@@ -132,36 +150,18 @@ def _modes(transformed: Transformed, field: str) -> Modes:
     return found[PURE_B] if field == "B" and PURE_B in found else found[field]
 
 
-def _band_sums(
-    averaging: Averaging, row: int, n_shells: int, n_modes: Floats, correlation: Floats | None
-) -> BandSums:
-    """For one channel, whose bands have `n_modes` under the mask."""
-    weights, count = averaging.sums(), averaging.shells.count
-    inflation = 1 / (weights**2 @ (1 / count)) / n_modes
-    for band, part in enumerate(averaging.parts):
-        weights[band, part] *= averaging.gain(band)[:, row] ** 2
-    return BandSums(weights[:, :n_shells], count[:n_shells], inflation, correlation)
-
-
-def _pattern(spectra: SpectralMatrices, row: int) -> Floats:
-    """(Q, K): how a channel's noise lies on the sky; its first entry alone is 1 if it is even."""
-    pattern = spectra.noise_pattern
-    return np.ones((spectra.n_bands, 1)) if pattern is None else np.abs(pattern[:, :, row])
-
-
 def _cleaned(run: Measured, fit: Fit, name: str, field: str) -> tuple[Modes, Floats]:
-    """A component's modes by the model's weights of least variance, and their `_pattern`."""
+    """A component's modes by the model's weights of least variance.
+
+    Also returns the share of their power that is each channel's noise, (Q, D).
+    """
     spectra, channels = run.spectra[field], run.holding(field)
     law = fit.mixing[name] * fit.gains * spectra.active
-    model = (
-        fit.matrices + (spectra.observed - spectra.matrices) + as_matrices(1.0 * ~spectra.active)
-    )
+    model = fit.matrices + spectra.observed - spectra.matrices + as_matrices(1.0 * ~spectra.active)
     weights = np.linalg.solve(model, law[:, :, None])[:, :, 0]
     precision = np.sum(weights * law, axis=1, keepdims=True)
     weights = weights / np.where(precision > 0, precision, np.inf)
     noise = weights * (fit.noise_matrices @ weights[:, :, None])[:, :, 0] * precision
-    pattern = np.sum([noise[:, d, None] * _pattern(spectra, d) for d in range(len(channels))], 0)
-    pattern[:, 0] += 1 - noise.sum(axis=1)
 
     def factor(row: int, ell: Floats) -> Floats:
         by_band = np.append(weights[:, row], 0.0)[run.bands.index(ell).clip(-1, spectra.n_bands)]
@@ -173,7 +173,7 @@ def _cleaned(run: Measured, fit: Fit, name: str, field: str) -> tuple[Modes, Flo
     terms = ((_modes(each, field), partial(factor, row)) for row, each in enumerate(channels))
     geometry = run.coverage.geometry
     lmax = min(run.bands.lmax, geometry.lmax)
-    return combine(terms, geometry=geometry, lmax=lmax, pixel_window=False), pattern
+    return combine(terms, geometry=geometry, lmax=lmax, pixel_window=False), noise
 
 
 def _warn_of_failures(tests: Sequence[NullTest]) -> None:

@@ -75,22 +75,26 @@ def measure(
     *,
     of_noise: bool = False,
     joint: bool = False,
+    repeats: Sequence[Sequence[Transformed]] = (),
 ) -> dict[str, SpectralMatrices]:
     """The spectral matrices of each field, over the channels that hold it.
 
     With `of_noise` the maps hold no sky, and modes are counted accordingly. With `joint` there
-    is also "TE": the channels of T and those of E in one stack.
+    is also "TE": the channels of T and those of E in one stack. `repeats` are further maps of
+    the same channels, independent of these, whose spectra and modes are added in.
     """
+    draws = [transformed, *repeats]
     spectra: dict[str, SpectralMatrices] = {}
     for group in _GROUPS:
-        if chosen := _holding(group, transformed):
+        if _holding(group, transformed):
+            chosen = [_holding(group, each) for each in draws]
             spectra |= _measure_group(group, chosen, coverage, bands, harmonics, of_noise)
     if joint and len(spectra) == 1:  # splits that only channels of intensity have
         spectra["TE"] = _renamed(spectra["T"], "T")
     elif joint and "T" not in spectra:
         spectra["TE"] = _renamed(spectra["E"], "E")
     elif joint:
-        spectra |= _measure_group("TE", transformed, coverage, bands, harmonics, of_noise)
+        spectra |= _measure_group("TE", draws, coverage, bands, harmonics, of_noise)
     return spectra
 
 
@@ -125,8 +129,8 @@ def spectrometer(
         group_modes(group, transformed),
         finest_geometry([each.source for each in transformed]),
     )
-    form = [(each.geometry, each.lmax, each.pixel_window) for each in modes[group[0]]]
-    if (key := digest(group, channels, form, bands)) not in coverage.spectrometers:
+    form = [(each.geometry, each.lmax, each.pixel_window) for each in next(iter(modes.values()))]
+    if (key := digest(list(modes), channels, form, bands)) not in coverage.spectrometers:
         coverage.spectrometers[key] = Spectrometer(
             modes,
             channels,
@@ -155,7 +159,7 @@ def _stacked_spectrometer(
 
 def _measure_group(
     group: str,
-    transformed: Sequence[Transformed],
+    draws: Sequence[Sequence[Transformed]],
     coverage: Coverage,
     bands: Bands,
     harmonics: Harmonics,
@@ -164,12 +168,12 @@ def _measure_group(
     def compute() -> tuple[dict[str, SpectralMatrices], list[Notice]]:
         with recorded_warnings() as doubts:
             prepare = _stacked_spectrometer if group == "TE" else partial(spectrometer, group)
-            meter = prepare(transformed, coverage, bands, harmonics)
-            found = meter.measure(group_modes(group, transformed), of_noise=of_noise)
-        return found, doubts
+            meter = prepare(draws[0], coverage, bands, harmonics)
+            found = meter.measure(*(group_modes(group, each) for each in draws), of_noise=of_noise)
+        return {f: replace(s, n_modes=len(draws) * s.n_modes) for f, s in found.items()}, doubts
 
-    channels = [replace(each.source.channel, bandpass=None) for each in transformed]
-    key = digest(group, [each.key for each in transformed], channels, bands, of_noise)
+    channels = [replace(each.source.channel, bandpass=None) for each in draws[0]]
+    key = digest(group, [each.key for draw in draws for each in draw], channels, bands, of_noise)
     spectra, doubts = harmonics.cache.tree(key, compute, classes=[SpectralMatrices])
     issue_warnings(doubts)
     return spectra

@@ -22,7 +22,7 @@ from mdmc_sphere.pipeline.spectra import measure
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.matrices import SpectralMatrices
-from mdmc_sphere.spectra.splits import contrasts, of_channels, pooled
+from mdmc_sphere.spectra.splits import contrasts, of_channels
 
 _SAMPLE_SIZE = 20_000
 _ROUNDING = 1e-6  # of a map's fluctuations: single precision, a few times over
@@ -111,15 +111,12 @@ def with_differences(
             if own & set(each.channels)
         )
         others = [each for each in means if has_gaps and each.source.channel.name not in names]
-        measured = [
-            measure(
-                [*each, *others], coverage, bands, harmonics, of_noise=True, joint="TE" in spectra
-            )
-            for each in sets
-        ]
-        for field, first in measured[0].items():
-            if own & set(first.channels):
-                noise = pooled([each[field] for each in measured])
+        first, *repeats = ([*each, *others] for each in sets)
+        measured = measure(
+            first, coverage, bands, harmonics, of_noise=True, joint="TE" in spectra, repeats=repeats
+        )
+        for field, noise in measured.items():
+            if own & set(noise.channels):
                 found[field].append(of_channels(noise, own) if has_gaps else noise)
     return {
         field: replace(each, differences=tuple(found[field])) for field, each in spectra.items()

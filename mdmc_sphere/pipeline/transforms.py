@@ -29,12 +29,16 @@ _MOST_ZEROS = 0.01
 
 @dataclass(frozen=True)
 class Harmonics:
-    """How every map of a run is transformed. With `purify`, fills keep E out of the maps' B."""
+    """How every map of a run is transformed.
+
+    With `purify`, fills keep E out of the maps' B. With `b_alone`, spectra of E are not wanted.
+    """
 
     pixel_window: bool = True
     transform: Transform = DEFAULT_TRANSFORM
     cache: Cache = field(default_factory=Cache)
     purify: bool = True
+    b_alone: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +148,10 @@ def _transform(
     if coverage.weights is None and filling.weights is None:
         whole = modes(key, tapered_modes, source.fields, geometry, lmax)
         return Transformed(source, content, key, whole, whole, image)
-    tapered = modes(key, tapered_modes, source.fields, geometry, lmax) if for_spectra else {}
-    if "B" in tapered and (purifier := coverage.purifier(geometry)):
+    purifier = coverage.purifier(geometry) if for_spectra and "B" in source.fields else None
+    needs_plain = for_spectra and not (purifier and harmonics.b_alone)
+    tapered = modes(key, tapered_modes, source.fields, geometry, lmax) if needs_plain else {}
+    if purifier:
         pure = partial(purifier.apply, sky, lmax=lmax, **options)
         tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
     filled = {}

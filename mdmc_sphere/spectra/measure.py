@@ -171,13 +171,16 @@ class Spectrometer:
         ]
         return np.einsum("qii->qi", np.maximum(observed - leaked, _LEAST_WHITE * observed))
 
-    def measure(self, modes: FieldModes, *, of_noise: bool = False) -> dict[str, SpectralMatrices]:
-        """Return the spectral matrices of each field. With `of_noise`, the maps hold no sky."""
-        if _form(modes) != self._form:
+    def measure(self, *draws: FieldModes, of_noise: bool = False) -> dict[str, SpectralMatrices]:
+        """Return the spectral matrices of each field. With `of_noise`, the maps hold no sky.
+
+        Several sets of modes are averaged, and `n_modes` stays that of one.
+        """
+        if any(_form(modes) != self._form for modes in draws):
             raise InputError(
                 "These modes differ in fields, pixels or lmax from those prepared for."
             )
-        powers = {key: self._power(each) for key, each in modes.items()}
+        powers = {key: self._mean_power([modes[key] for modes in draws]) for key in self._form}
         return self.from_powers(powers, of_noise=of_noise)
 
     def from_powers(
@@ -195,8 +198,11 @@ class Spectrometer:
             for field, key in self._keys.items()
         }
 
-    def _power(self, modes: Sequence[Modes]) -> Floats:
-        power = cross_power(modes, nthreads=self._nthreads)
+    def _mean_power(self, draws: Sequence[Sequence[Modes]]) -> Floats:
+        power = cross_power(draws[0], nthreads=self._nthreads)
+        for modes in draws[1:]:
+            power += cross_power(modes, nthreads=self._nthreads)
+        power /= len(draws)
         finite = np.isfinite(np.einsum("sii->i", power))
         if not finite.all():
             name = self._names[int(np.argmin(finite))]

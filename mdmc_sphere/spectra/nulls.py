@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -55,24 +56,31 @@ class BandSums:
         Of each shell's cross-spectrum; a row of zeros for a band that is left out.
     count : (S,)
         The modes in each shell.
-    inflation : (Q,) or 1
-        What a mask multiplies the variance by.
-    correlation : (Q, Q) or None
+    inflation : (Q, 2, 2), optional
+        What the weights multiply the variance by, where each field is noise (0) or sky (1).
+    correlation : (Q, Q), optional
     """
 
     weights: Floats
     count: Floats
-    inflation: Floats | float = 1.0
+    inflation: Floats | None = None
     correlation: Floats | None = None
 
-    def variance(self, product: Floats) -> Floats:
-        """(Q,): for the cross-spectrum of independent fields, from their spectra's product."""
-        return self.inflation * (self.weights**2 @ (product / self.count))
+    def variance(self, product: Floats, noise: Sequence[Floats | float] = (1.0, 1.0)) -> Floats:
+        """(Q,): for the cross-spectrum of independent fields, from their spectra's product.
+
+        `noise` is the share of each field's power that is noise.
+        """
+        variance = self.weights**2 @ (product / self.count)
+        if self.inflation is None:
+            return variance
+        first, second = (
+            np.array([each, 1 - each]).T * np.ones((len(variance), 2)) for each in noise
+        )
+        return variance * np.einsum("qa,qab,qb->q", first, self.inflation, second)
 
 
-def split_test(
-    name: str, field: str, power: Floats, with_sky: BandSums, noise_only: BandSums
-) -> NullTest:
+def split_test(name: str, field: str, power: Floats, sums: BandSums) -> NullTest:
     """Test that a channel's splits share one sky, and have independent noise of one spectrum.
 
     `power`, (S, splits, splits), holds the cross-spectra of the mean and of the `contrasts`.
@@ -86,8 +94,8 @@ def split_test(
         labels.append(f"{names[a]} x {names[b]}")
         forms.append(np.outer(unit[a], unit[b]))
         sky = 0 * noise if a else autos[0] - noise
-        both = noise_only.variance((autos[a] if a else noise) * autos[b])
-        variances.append(np.abs(both + with_sky.variance(sky * autos[b])))
+        both = sums.variance((autos[a] if a else noise) * autos[b])
+        variances.append(np.abs(both + sums.variance(sky * autos[b], (0.0, 1.0))))
     if count > 2:
         squared = np.mean([first * second for first, second in combinations(autos[1:], 2)], axis=0)
         for weights in contrasts(count - 1).values():
@@ -96,15 +104,15 @@ def split_test(
                 " ".join(f"{'-' if w < 0 else '+'}{each}^2" for each, w in terms if w)[1:]
             )
             forms.append(np.diag([0, *weights]))
-            variances.append(2 * weights @ weights * noise_only.variance(squared))
-    spectrum = np.einsum("kab,sab->ks", forms, power) @ noise_only.weights.T
+            variances.append(2 * weights @ weights * sums.variance(squared))
+    spectrum = np.einsum("kab,sab->ks", forms, power) @ sums.weights.T
 
     # A split with more than its share of the noise adds a fixed part of the noise's spectrum.
     differences = count * np.array(list(contrasts(count).values()))
     basis = np.vstack([np.ones(count), differences]) / np.sqrt(count)
     shares = np.einsum("kab,ai,bi,ji->jk", forms, basis, basis, differences)
-    templates = shares[:, :, None] * (noise_only.weights @ noise)
-    fitted, covariance, numbers = _judged(spectrum, np.array(variances), noise_only, templates)
+    templates = shares[:, :, None] * (sums.weights @ noise)
+    fitted, covariance, numbers = _judged(spectrum, np.array(variances), sums, templates)
     return NullTest(
         kind="splits",
         name=name,
@@ -119,9 +127,11 @@ def split_test(
 
 
 def parity_test(
-    name: str, field: str, spectrum: Floats, variance: Floats, sums: BandSums
+    name: str, field: str, power: Floats, sums: BandSums, noise: Sequence[Floats]
 ) -> NullTest:
-    """Test that a component's TB or EB, (Q,), is zero."""
+    """Test that a component's TB or EB is zero, from the two fields' spectra, (S, 2, 2)."""
+    spectrum = sums.weights @ power[:, 0, 1]
+    variance = sums.variance(power[:, 0, 0] * power[:, 1, 1], noise)
     numbers = _judged(spectrum[None], variance[None], sums, np.zeros((0, 1, len(spectrum))))[2]
     return NullTest(kind="parity", name=name, field=field, labels=(field,), **numbers)
 

@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.geometry.base import Map, Modes
-from mdmc_sphere.geometry.harmonics import cross_power
+from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.geometry.weighting import mask_coupling
 from mdmc_sphere.spectra.averaging import Averaging
 from mdmc_sphere.spectra.matrices import SpectralMatrices
@@ -53,19 +52,20 @@ class StackedSpectrometer(Spectrometer):
             coupling = mask_coupling(weights, lmax, nthreads=self._nthreads)
             self._prepare([("TE",)], coupling, weights, variances)
 
-    def measure(self, modes: FieldModes, *, of_noise: bool = False) -> dict[str, SpectralMatrices]:
+    def measure(self, *draws: FieldModes, of_noise: bool = False) -> dict[str, SpectralMatrices]:
         """From the modes of "T" and "E", and with a mask those of "B" too."""
-        power = self._power([*modes["T"], *modes["E"]])
-        leaked = self._leaked(power, len(modes["T"]), modes["B"]) if self.corrections else None
+        power = self._mean_power([[*modes["T"], *modes["E"]] for modes in draws])
+        leaked = self._leaked(power, draws) if self.corrections else None
         return {"TE": self._average("TE", power, leaked, of_noise)}
 
-    def _leaked(self, power: Floats, size: int, b_modes: Sequence[Modes]) -> Floats:
+    def _leaked(self, power: Floats, draws: Sequence[FieldModes]) -> Floats:
+        size = len(draws[0]["T"])
         leaked = self.corrections["TE"].leaks({"TE": power}, self.averagings)["TE"]
         for field, rows in {"T": np.s_[:size], "E": np.s_[size:]}.items():
             part = self._parts[field]
             powers = {field: power[: len(part.averagings[field].share), rows, rows]}
             if field == "E":
-                powers["B"] = cross_power(b_modes, nthreads=self._nthreads)
+                powers["B"] = part._mean_power([modes["B"] for modes in draws])
             own = part.corrections[field].leaks(powers, part.averagings)[field]
             leaked[..., rows, rows] = 0.0
             leaked[:, : own.shape[1], rows, rows] = own

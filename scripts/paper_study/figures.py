@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Modes
 from mdmc_sphere.geometry.harmonics import combine, synthesise
+from mdmc_sphere.pipeline.simulated.observatory import Observed
 from mdmc_sphere.simulation.studies.statistics import statistics_of
 from mdmc_sphere.simulation.truth import Truth
 from paper_study.draws import COMPONENTS, PaperStudy
@@ -33,7 +34,7 @@ def all_figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
     yield "laws", laws(findings)
     yield "error_ratios", error_ratios(findings)
     yield "gains", gains(findings)
-    yield "maps", maps(study, truth, modes["T"])
+    yield "maps", maps(study, truth, modes)
     yield "contamination", contamination(findings)
 
 
@@ -128,9 +129,10 @@ def gains(findings: Findings) -> Figure:
     return figure
 
 
-def maps(study: PaperStudy, truth: Truth, channels: list[Modes]) -> Figure:
+def maps(study: PaperStudy, truth: Truth, observed: Observed) -> Figure:
     """One draw's components, and what the true and the blind Wiener filters make of them."""
-    trials = study.experiment.measure(truth, {"T": channels})
+    trials = study.experiment.measure(truth, observed)
+    channels = [each.for_spectra["T"] for each in observed[0]]
     blind = study.fitted_filter(study.studies["blind"].assess(0, trials)[1]["T"])
     figure, axes = _panels(3, 3, height=2.7)
     for k, (row, name) in enumerate(zip(axes, COMPONENTS, strict=True)):

@@ -17,7 +17,7 @@ def null_test(rng, variances, *, gain=1.0, shared=0.0):
     splits = sky + np.sqrt(variances)[:, None, None] * noise
     splits[0] += (gain - 1) * sky
     modes = np.tensordot([np.full(count, 1 / count), *contrasts(count).values()], splits, 1)
-    return split_test("a", "T", np.einsum("asm,bsm->sab", modes, modes) / N_MODES, SUMS, SUMS)
+    return split_test("a", "T", np.einsum("asm,bsm->sab", modes, modes) / N_MODES, SUMS)
 
 
 @pytest.mark.parametrize("count", range(2, 9))

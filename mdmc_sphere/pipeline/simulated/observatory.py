@@ -36,6 +36,7 @@ class Observatory:
     output: Geometry | None = None
     pixel_window: bool = True
     joint: bool = False
+    b_alone: bool = False
     token: str = field(default_factory=lambda: uuid4().hex)
 
     @property
@@ -82,4 +83,4 @@ class Observatory:
         return with_differences(measure(means, *how, joint=self.joint), means, differences, *how)
 
     def _harmonics(self, nthreads: int | None) -> Harmonics:
-        return Harmonics(self.pixel_window, Transform(nthreads=nthreads))
+        return Harmonics(self.pixel_window, Transform(nthreads=nthreads), b_alone=self.b_alone)

@@ -21,6 +21,8 @@ from mdmc_sphere.pipeline.components import FieldComponents
 from mdmc_sphere.pipeline.simulated.observatory import Observatory, Observed
 from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.spectra import check_bands, choose_bands
+from mdmc_sphere.simulation.presets import PRESETS
+from mdmc_sphere.simulation.presets.b_modes import BModeSurvey
 from mdmc_sphere.simulation.scenario import Scenario
 from mdmc_sphere.simulation.simulate import prepare
 from mdmc_sphere.simulation.sky.fields import tabulated
@@ -36,7 +38,9 @@ class SkyExperiment:
     The bands are by default those of the ready configuration.
     """
 
-    def __init__(self, scenario: Scenario, bands: Bands | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, bands: Bands | None = None, *, b_alone: bool = False
+    ) -> None:
         canvas, instrument, table = scenario.canvas, scenario.instrument, scenario.settings["bands"]
         self.scenario = scenario.for_many_draws()
         self.observatory = Observatory(
@@ -45,6 +49,7 @@ class SkyExperiment:
             mask=scenario.mask,
             pixel_window=instrument.pixel_window,
             joint=scenario.settings["fit"].get("joint", False),
+            b_alone=b_alone,
         )
         simulation, coverage = self.scenario.draw(0), self.observatory.coverage
         sources = [
@@ -145,7 +150,8 @@ def preset_study(
     solver, mixing_range
         As in `fit`.
     **options
-        Those of `simulate`, less `rng`.
+        Those of `simulate`, less `rng`. `fields` may also be "B", which observes Q and U and
+        measures B alone, in half the time. That is the default for "ground" and "litebird".
 
     Examples
     --------
@@ -154,8 +160,12 @@ def preset_study(
     >>> bool(abs(estimate[4] - truth[4]) < 4 * error[4])
     True
     """
-    experiment = SkyExperiment(prepare(preset, **options), bands)
-    fields = experiment.scenario.canvas.fields
+    has_e = isinstance(model, Mapping) and "E" in model
+    is_for_r = isinstance(PRESETS.get(preset), BModeSurvey) and not has_e
+    b_alone = options.get("fields", "B" if is_for_r else "") == "B"
+    scenario = prepare(preset, **options | ({"fields": "EB"} if b_alone else {}))
+    experiment = SkyExperiment(scenario, bands, b_alone=b_alone)
+    fields = "B" if b_alone else scenario.canvas.fields
     if model is None:
         model = {name: experiment.default_model(name) for name in fields}
     models = by_field(model, fields)
