@@ -1,12 +1,14 @@
 """Shapes, priors and the ladder of foreground models, from a configuration to the files."""
 
 import json
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cosmology import cmb_spectra
+from mdmc_sphere.model.shapes import SHAPES
 
 GHZ = (27.0, 39.0, 93.0, 145.0, 225.0, 280.0)
 
@@ -92,3 +94,29 @@ def test_a_bad_component_is_refused(config, changes, message):
     config["component"][1] = {key: value for key, value in table.items() if value is not None}
     with pytest.raises(mdmc.InputError, match=message):
         mdmc.run(config)
+
+
+@dataclass(frozen=True)
+class Shot:
+    """A shape that the package does not know, written as docs/contributing.md shows."""
+
+    @property
+    def parameters(self):
+        return {"amplitude": mdmc.Parameter(1.0), "cutoff": mdmc.Parameter(3000.0, min=10.0)}
+
+    def cl(self, ell, amplitude, cutoff):
+        return amplitude * np.exp(-ell / cutoff)
+
+
+def test_a_registered_shape_is_fitted_from_a_configuration_and_stored(toy, tmp_path, monkeypatch):
+    monkeypatch.setitem(SHAPES, "shot", Shot)
+    toy, config = type(toy)(tmp_path), toy.config(prior={"dust.cutoff": {"start": 50}})
+    dust = toy.alm(Shot().cl(np.arange(toy.lmax + 1.0), 20, 30))
+    for table, law, noise in zip(config["channel"], toy.dust, toy.noise, strict=True):
+        sky = toy.smoothed(toy.cmb_alm[0] + law * dust, table["fwhm_arcmin"]) + noise[0]
+        table["map"] = toy.write(tmp_path / f"{table['name']}.fits", sky)
+    config["component"][1]["spectrum"] = "shot"
+    mdmc.run(config, out=tmp_path / "out", report=False)
+    fit = mdmc.load_result(tmp_path / "out").fits["T"]
+    for name, value in {"dust.amplitude": 20, "dust.cutoff": 30}.items():
+        assert abs(fit.parameter_value[name] - value) < 3 * fit.parameter_error[name] < 0.3 * value
