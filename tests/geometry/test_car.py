@@ -170,6 +170,17 @@ def test_a_small_hole_survives_on_coarser_unrelated_pixels():
     assert (~found).sum() <= 25
 
 
+@pytest.mark.parametrize("arcmin", [100, 150, 180, 270])
+def test_weights_given_back_as_the_mask_keep_the_same_pixels(arcmin):
+    strip, sphere = Car.covering(arcmin, lat_deg=(-54, 18)), Sphere(16, "G")
+    mask = Map(np.abs(sphere.directions()[2]) > 0.3, sphere)
+    first = make_weights([strip, sphere], mask=mask, width_deg=1)
+    for stored in first.values():
+        again = make_weights([strip, sphere], mask=stored)
+        for geometry, weights in first.items():
+            np.testing.assert_array_equal(again[geometry].values > 0, weights.values > 0)
+
+
 @pytest.mark.parametrize("step", [(2, -2), (-2, 2)])
 def test_a_picture_has_north_up_and_east_to_the_left(step):
     car = Car((20, 30), step, (-9.5 * step[0], -14.5 * step[1]))

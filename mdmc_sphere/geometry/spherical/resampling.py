@@ -26,27 +26,32 @@ class Located(Protocol):
 
 
 def resample(values: np.ndarray, source: Located, target: Located) -> np.ndarray:
-    """Interpolate weights at the centres of other pixels; flags must hold at all centres in one."""
+    """Interpolate weights at the centres of other pixels, or bring flags there.
+
+    A larger pixel is flagged if all whose centres it holds are, and a smaller one if the one under
+    its centre is. Flags that have been there and back are not changed by going again.
+    """
     old, new = source.geometry, target.geometry
     check_frames([("the mask", old), ("the sky", new)])
     flags, values = values.dtype == bool, np.ascontiguousarray(values)
     result = np.empty(new.shape, values.dtype).reshape(-1)
+    holds = np.zeros((2, result.size if flags else 0), bool)  # a centre unflagged, and one flagged
+
+    def scatter(part: slice) -> None:
+        centres = source.centres(np.arange(part.start, part.stop))
+        under = target.locate(rotate_directions(centres, old.frame, new.frame))
+        holds[values.reshape(-1)[part][under >= 0].astype(int), under[under >= 0]] = True
 
     def gather(part: slice) -> None:
         centres = target.centres(np.arange(part.start, part.stop))
         centres = rotate_directions(centres, new.frame, old.frame)
         if flags:
             under = source.locate(centres)
-            result[part] = values.take(under) & (under >= 0)
+            result[part] = (values.take(under) | holds[1, part]) & ~holds[0, part] & (under >= 0)
         else:
             result[part] = source.interpolate(values, centres)
 
-    def scatter(part: slice) -> None:
-        centres = source.centres(part.start + np.flatnonzero(~values.reshape(-1)[part]))
-        under = target.locate(rotate_directions(centres, old.frame, new.frame))
-        result[under[under >= 0]] = False
-
-    for_chunks(gather, result.size, None)
-    if flags and old.pixel_area < new.pixel_area:  # a small hole can lie between the centres
+    if flags and old.pixel_area < new.pixel_area:
         for_chunks(scatter, values.size, None)
+    for_chunks(gather, result.size, None)
     return result.reshape(new.shape)
