@@ -7,10 +7,12 @@ likelihood:
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, issue_warnings, warn
 from mdmc_sphere.extras import import_extra
 from mdmc_sphere.inference.likelihoods.bandpowers import BandpowerLikelihood
@@ -72,8 +74,12 @@ class CmbLikelihood(_Likelihood):
 
     def logp(self, **_: float) -> float:
         theory = self.provider.get_Cl(ell_factor=False, units="muK2")
-        cl = {name.upper(): values for name, values in theory.items()}
-        return -sum(part.chi_squared(cl) for _, part in self._parts) / 2
+        return -self.chi_squared(theory) / 2
+
+    def chi_squared(self, cl: Mapping[str, Floats]) -> float:
+        """That of C_l in uK^2 from l = 0, under Cobaya's keys "tt", "te", "ee" and "bb"."""
+        spectra = {name.upper(): values for name, values in cl.items()}
+        return sum(part.chi_squared(spectra) for _, part in self._parts)
 
 
 def _cmb_name(result: Result, wanted: str | None) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -47,10 +48,16 @@ class ComponentSpectra:
 
     def within(self, fields: str, lmin: float, lmax: float) -> "ComponentSpectra":
         """Only these fields, and the bands that are centred from `lmin` to `lmax`."""
-        inside = np.outer(
-            (lmin <= self.ell) & (self.ell <= lmax), [f in fields for f in self.fields]
+        kept = np.array([field in fields for field in self.fields])
+        pairs, inside = packed(np.outer(kept, kept)), (lmin <= self.ell) & (self.ell <= lmax)
+        return replace(
+            self,
+            fields="".join(compress(self.fields, kept)),
+            values=self.values[:, pairs],
+            covariance=self.covariance[np.ix_(*[np.tile(pairs, len(inside))] * 2)],
+            windows=self.windows[pairs],
+            active=self.active[:, kept] & inside[:, None],
         )
-        return replace(self, active=self.active & inside)
 
 
 class BandpowerLikelihood:

@@ -62,6 +62,8 @@ class MapExperiment:
 
 def map_experiment(result: Result) -> MapExperiment:
     """Prepare the draws. The run's mask and hits are read again from its input files."""
+    if result.geometry is None:
+        raise InputError("This run started from spectra, so it has no maps to imitate.")
     inputs, observatory = _observatory(result)
     coverage, counts = observatory.coverage, Counter(s.channel.name for s in inputs.differences)
     lmax = analysis_lmax(result.bands, coverage.geometry, coverage.weights)

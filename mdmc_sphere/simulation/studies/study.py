@@ -131,6 +131,11 @@ def fit_study(
     independently, so the correlation that a mask brings between them is left out.
     """
     fits = {"T": fit} if isinstance(fit, Fit) else dict(fit)
+    if any(each.spectra.covariance is not None for each in fits.values()):
+        raise InputError(
+            "These spectra came with a covariance, and draws of Gaussian modes would not have it. "
+            "Use `mdmc sample` for their errors."
+        )
     models = {name: settled(each, fits[name]) for name, each in by_field(model, fits).items()}
     channels = next(iter(fits.values())).spectra.channels
     for name, each in models.items():
