@@ -11,7 +11,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.config.loading import LoadedConfig
 from mdmc_sphere.config.schema import Config, SpectraTable
-from mdmc_sphere.errors import InputError, collected, raise_together, recorded_warnings
+from mdmc_sphere.errors import InputError, collected, raise_together, recorded_warnings, warn
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
@@ -65,7 +65,7 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
         bands = Bands(np.asarray(first.edges), "flat" if first.weighting == "flat" else "l(l+1)")
         try:
             fits, models = fit_fields(recipes, config.fit, bands, spectra, stages)
-            joint = stacked and fit_jointly(stacked.spectra, fits, models, stages)
+            joint = fit_jointly(stacked.spectra, fits, models, stages) if stacked else None
         except InputError as error:
             raise InputError(f"{loaded.name}: {error}") from error
     every = fits | ({"TE": joint.fit} if joint else {})
@@ -121,6 +121,12 @@ def _recipes(
         stated = config.fit.noise
         if stated == "known" and isinstance(found.noise, str):
             problems.append('[fit]: `noise = "known"`, but the file gives none. Remove that key.')
+        if stated == "white" and (found.spectra.white == 1).all():
+            warn(
+                "white_without_beams",
+                'The file does not say how beams raise the noise, so `noise = "white"` is flat in '
+                'the spectra as they are. If their beams were undone, use "free".',
+            )
         sky = FieldComponents(field, config, list(channels.values()), problems, fields=fields)
         recipes[field] = _Recipe(sky, found.noise if stated in (None, "known") else stated)
     return recipes

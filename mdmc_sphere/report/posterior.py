@@ -84,7 +84,7 @@ def _ticks(axes: Axes) -> None:
     axes.tick_params(labelsize=8, length=2.5, pad=2)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], prune="upper"))
-        axis.set_major_formatter(number)
+        axis.set_major_formatter(lambda value, _: number(value))
 
 
 def _span(values: Floats, bounds: Floats) -> tuple[float, float]:
@@ -107,7 +107,7 @@ def _density(
         factor * np.std(np.clip(each, *span)) / np.ptp(span)
         for each, span in zip(samples, spans, strict=True)
     ]
-    centres = [np.linspace(*span, _BINS) for span in spans]
+    centres: list[Floats] = [np.linspace(*span, _BINS) for span in spans]
     return centres, gaussian_filter(counts, widths, mode="reflect")
 
 

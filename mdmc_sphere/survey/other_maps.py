@@ -90,7 +90,7 @@ def conformed_sources(
                 source, unit, keys = _from_memory(sky, channel, result)
             else:
                 source, unit, keys = _from_file(Path(sky), channel, result, given, as_fitted)
-            if source.geometry.frame is None and result.geometry.frame is not None:
+            if source.geometry.frame is None and _fitted_geometry(result).frame is not None:
                 keys.append("frame")
             sources.append(_converted(_on_fitted_sky(source, result), unit))
             for key in dict.fromkeys(keys):
@@ -139,7 +139,7 @@ def _from_file(
 
 def _on_fitted_sky(source: Source, result: Result) -> Source:
     """The source on the fit's own grid, or on its own pixels of the sphere, with a frame."""
-    fitted = result.geometry
+    fitted = _fitted_geometry(result)
     try:
         [source] = on_one_sky([source], pixel_window=result.pixel_window, grid=fitted)
     except InputError as error:
@@ -154,9 +154,14 @@ def _on_fitted_sky(source: Source, result: Result) -> Source:
 
 def output_geometry(result: Result, sources: Sequence[Source]) -> Geometry:
     """The pixels that the run's rule gives for these maps, unless their kind or frame is new."""
-    name, fitted = result.provenance.get("geometry_of"), result.geometry
+    name, fitted = result.provenance.get("geometry_of"), _fitted_geometry(result)
     own = finest_geometry([each for each in sources if name in (None, each.channel.name)])
     return own if type(own) is type(fitted) and not differ(own.frame, fitted.frame) else fitted
+
+
+def _fitted_geometry(result: Result) -> Geometry:
+    assert result.geometry is not None  # a run from spectra has no filter, so never comes here
+    return result.geometry
 
 
 def _converted(source: Source, unit: str | None) -> Source:

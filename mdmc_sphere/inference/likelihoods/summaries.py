@@ -96,6 +96,6 @@ def _posterior(
         bounds=np.stack([target.lower, target.upper], axis=1)[list(distributions)],
         mixing_error=mixing_error,
         converged=converged,
-        warnings=tuple(notices),
+        warnings=(*notices, *(each for each in fit.warnings if each.severity == "wrong")),
         **fields,
     )

@@ -82,7 +82,8 @@ def write_result(folder: Path, result: Result, *, destination: Path | None = Non
         name: {"unit": sky.unit, "fields": sky.fields, **files[name]}
         for name, sky in result.maps.items()
     }
-    tree["previews"] = {k: pack_preview(v, result.geometry) for k, v in result.previews.items()}
+    if (geometry := result.geometry) is not None:
+        tree["previews"] = {k: pack_preview(v, geometry) for k, v in result.previews.items()}
     tree["masks"] = {key: file for key, file in _MASK_FILES.items() if getattr(result, key)}
     write_tree(folder / RESULT_FILE, tree, format_version=RESULT_VERSION)
     write_json(folder / SUMMARY, summarise_result(result, files))

@@ -96,7 +96,12 @@ def as_matrices(
         total = total if listing.includes_noise else total + noise
     elif not listing.includes_noise:
         noise = np.zeros_like(total)
-    options = {"ell": ell, "channels": channels, "active": active, "weighting": "l(l+1)"}
+    options: dict[str, Any] = {
+        "ell": ell,
+        "channels": channels,
+        "active": active,
+        "weighting": "l(l+1)",
+    }
     options |= windows | listing.options
     options["edges"] = options["edges"] if "edges" in options else _edges(ell)
     is_noiseless = listing.noise is None and not listing.includes_noise
@@ -162,7 +167,9 @@ def _windows(listing: Listing, present: Bools) -> tuple[dict[str, Any], Floats, 
     used = listing.window_ell >= 2 if listing.is_dl else listing.window_ell >= 0
     used &= np.any([window.any(axis=0) for window in listing.windows], axis=0)
     ell, share = listing.window_ell[used], present / np.maximum(present.sum(axis=1), 1)[:, None]
-    mean = sum(w[:, used] * part[:, None] for w, part in zip(listing.windows, share.T, strict=True))
+    mean = np.zeros((len(present), len(ell)))
+    for window, part in zip(listing.windows, share.T, strict=True):
+        mean += window[:, used] * part[:, None]
     total = np.sum(mean, axis=1)
     if not np.isfinite(mean).all() or (total <= 0).any():
         raise InputError("a bandpower window is empty or not finite. Check the windows' files.")

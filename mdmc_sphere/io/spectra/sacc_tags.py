@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import count
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -25,34 +25,23 @@ RECORD = "mdmc_sphere"  # the key of the file's metadata
 CONVENTIONS = ("bbpower", "mflike")
 LETTERS = {"T": "0", "E": "e", "B": "b"}
 
-# Fields of `SpectralMatrices`: whether each is by channel rather than by pair, and has K terms.
-_VARIANCE_FIELDS = {
-    "white": (True, False),
-    "leakage": (False, False),
-    "shift": (False, False),
-    "tilt": (False, True),
-}
 Tag = Callable[[str], Floats | None]
 
 
 def variance_tags(spectra: SpectralMatrices, noise: NoiseTerms) -> dict[str, Floats]:
     """(Q, P) tags, in the channels' own units."""
-    by_band = {} if spectra.covariance is not None else {"n_modes": spectra.n_modes}
+    tags: dict[str, Any] = {}
     if spectra.edges is not None:
-        by_band |= {"lmin": spectra.edges[:-1], "lmax": spectra.edges[1:] - 1}
-    tags = {name: each[:, None, None] + 0 * spectra.matrices for name, each in by_band.items()}
-    for name, (by_channel, has_terms) in _VARIANCE_FIELDS.items() if "n_modes" in tags else ():
-        if (values := getattr(spectra, name)) is not None:
-            terms = values.swapaxes(0, 1) if has_terms else [values]
-            for k, term in enumerate(terms):
-                tags[f"{name}_{k}" if has_terms else name] = (
-                    as_matrices(term) if by_channel else term
-                )
+        tags |= {"lmin": spectra.edges[:-1, None, None], "lmax": spectra.edges[1:, None, None] - 1}
+    if spectra.covariance is None:
+        tags |= {"n_modes": spectra.n_modes[:, None, None], "white": as_matrices(spectra.white)}
+        tags |= {"leakage": spectra.leakage, "shift": spectra.shift}
+        terms = () if spectra.tilt is None else spectra.tilt.swapaxes(0, 1)
+        tags |= {f"tilt_{k}": term for k, term in enumerate(terms)}
     if noise.modes is not None:
-        tags["noise_modes"] = as_matrices(noise.modes)
-        if noise.leakage is not None:
-            tags["noise_leakage"] = noise.leakage
-    return {name: packed(each) for name, each in tags.items()}
+        tags |= {"noise_modes": as_matrices(noise.modes), "noise_leakage": noise.leakage}
+    shape = spectra.matrices.shape
+    return {key: packed(np.broadcast_to(x, shape)) for key, x in tags.items() if x is not None}
 
 
 def with_tags(
@@ -76,18 +65,13 @@ def with_tags(
         variance = np.diagonal(listing.covariance).reshape(written.shape)
         if not np.allclose(variance[present], written[present], rtol=1e-6, atol=0):
             return replace(listing, options=options)
-    for name, (by_channel, has_terms) in _VARIANCE_FIELDS.items():
-        terms = []
-        for key in (f"{name}_{k}" for k in count()) if has_terms else [name]:
-            if (term := matrices(key)) is None:
-                break
-            terms.append(autos(term) if by_channel else term)
-        if terms:
-            options[name] = np.stack(terms, axis=1) if has_terms else terms[0]
+    options |= {"white": autos(np.asarray(matrices("white"))), "n_modes": n_modes}
+    options |= {name: matrices(name) for name in ("leakage", "shift")}
+    if terms := list(takewhile(lambda x: x is not None, (matrices(f"tilt_{k}") for k in count()))):
+        options["tilt"] = np.swapaxes(np.array(terms), 0, 1)
     if block["correlation"] is not None:
         bands = np.searchsorted(block["ell"], options["ell"])
         options["correlation"] = np.array(block["correlation"])[np.ix_(bands, bands)]
-    options["n_modes"] = n_modes
     if (modes := matrices("noise_modes")) is None or listing.noise is None:
         return replace(listing, options=options)
     active = autos(unpacked(present))
@@ -116,10 +100,10 @@ def _differences(
             groups.append([row])
     return tuple(
         SpectralMatrices(
-            noise[:, *np.ix_(rows, rows)],
+            noise[:, rows][:, :, rows],
             np.maximum(modes[:, rows].max(axis=1), 1e-3),
             channels=[channels[row] for row in rows],
-            leakage=None if leakage is None else leakage[:, *np.ix_(rows, rows)],
+            leakage=None if leakage is None else leakage[:, rows][:, :, rows],
         )
         for rows in groups
     )

@@ -80,7 +80,7 @@ def write_sacc(
         keys = {"name": channel.name, "unit": channel.unit, "frequency_ghz": channel.frequency_ghz}
         nominal = channel.bandpass and channel.bandpass.nominal_ghz
         stated.append(keys | {"nominal_ghz": nominal, "factor": factor or 1.0})
-    scales = {each["name"]: each["factor"] for each in stated}
+    scales = {each.name: factor or 1.0 for each, factor in zip(channels, factors, strict=True)}
     covariances = [_add_block(sacc, file, b, tracers, scales, convention) for b in blocks]
     file.add_covariance(covariances[0] if len(blocks) == 1 else _side_by_side(covariances))
     file.metadata[RECORD] = json.dumps(

@@ -54,10 +54,10 @@ def whole_windows(windows: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, lis
     ell = np.union1d(np.floor(used), np.ceil(used))
     if ell[-1] <= _MOST_MULTIPOLES:
         ell = np.arange(ell[-1] + 1)
-    moved = [np.zeros((*window.shape[:-1], len(ell))) for _, window in windows]
+    moved: list[Floats] = [np.zeros((*window.shape[:-1], len(ell))) for _, window in windows]
     for (own, window), total in zip(windows, moved, strict=True):
         for ends, share in ((np.floor(own), 1 - own % 1), (np.ceil(own), own % 1)):
-            np.add.at(total, (..., np.searchsorted(ell, ends)), window * share)
+            np.add.at(total.T, np.searchsorted(ell, ends), (window * share).T)
     return ell, moved
 
 
