@@ -24,6 +24,12 @@ from mdmc_sphere.io.text import write_text
 _UNKNOWN = "# TO DO:"
 _MASK_NAME = r".*(MASK|APOD|TAPER|WINDOW|FOOTPRINT).*"
 _DEPTH_NAME = r"(.*_)?(N?HITS?(MAP)?|N_?OBS|I?VAR(IANCE)?|WEIGHTS?)(_.*)?"
+# As in ACT's set0, Planck's halfmission-1, ringhalf-2 and oddring, and WMAP's yr3.
+_SPLIT_NAME = re.compile(
+    r"[_-]?(?<![a-z])((split|set|bundle|half|halfmission|ringhalf|hm|hr|year|yr)[_-]?(\d+|[ab])"
+    r"|(odd|even)(ring)?)(?![a-z\d])",
+    re.IGNORECASE,
+)
 
 _OPENING = """\
 # Drafted from the maps' headers. Settle each line marked TO DO, then: mdmc run THIS_FILE
@@ -51,10 +57,15 @@ _FOREGROUNDS = """
 name = "foregrounds"  # no sed and no mixing: the emission law is fitted
 dim = "auto"          # or the number of correlated emissions
 """
-_CLOSING = """
+_FREE_NOISE = """
 [fit]
 noise = "free"        # or "white", which needs fewer channels
-
+"""
+_SPLIT_NOISE = """
+[fit]
+noise = "splits"      # from their differences; or "uncorrelated_splits", or "free"
+"""
+_CLOSING = """
 [maps]
 filter = "unbiased"   # or "wiener", "gls", "pinv", "ilc", "empirical"
 """
@@ -110,13 +121,26 @@ def _draft(paths: Sequence[Path], folder: Path) -> str:
         if role == "depth":
             seen = _as_seen_from(folder, path)
             parts.append(f"\n{_comment(f'No channel, but its `hits` or `ivar`: {seen}')}\n")
-    names = _channel_names([path for path, _, _ in found])
-    for name, (path, info, open_keys) in zip(names, found, strict=True):
-        parts.append(_channel(name, _as_seen_from(folder, path), info, open_keys))
+    channels, headers = _by_channel([each[0] for each in found]), {f[0]: f[1:] for f in found}
+    for name, (_, own) in zip(_channel_names([c[0] for c in channels]), channels, strict=True):
+        files = [_as_seen_from(folder, path) for path in own]
+        parts.append(_channel(name, files, *headers[own[0]]))
     parts.append(_CMB)
-    if len(found) > 2:
+    if len(channels) > 2:
         parts.append(_FOREGROUNDS)
-    return "".join([*parts, _CLOSING])
+    return "".join([*parts, _FREE_NOISE if len(channels) == len(found) else _SPLIT_NOISE, _CLOSING])
+
+
+def _by_channel(paths: Sequence[Path]) -> list[tuple[Path, list[Path]]]:
+    """Gather files whose paths differ only in the number of a split, under their common name."""
+    groups: dict[object, list[Path]] = {}
+    for number, path in enumerate(paths):
+        key, count = _SPLIT_NAME.subn("", path.as_posix())
+        groups.setdefault(key if count else number, []).append(path)
+    # A file that is given twice is left for the run to refuse.
+    return [
+        (Path(str(key)) if len(own) > 1 else own[0], sorted(own)) for key, own in groups.items()
+    ]
 
 
 def _inspect(path: Path) -> tuple[MapInfo, dict[str, str]]:
@@ -147,8 +171,9 @@ def _role(path: Path, info: MapInfo, open_keys: dict[str, str]) -> str:
     return "depth" if matching(names, _DEPTH_NAME) and not _is_physical(info.unit) else "sky"
 
 
-def _channel(name: str, path: str, info: MapInfo, open_keys: dict[str, str]) -> str:
-    lines = ["", "[[channel]]", _line("name", name), _line("map", path)]
+def _channel(name: str, files: list[str], info: MapInfo, open_keys: dict[str, str]) -> str:
+    given = _line("map", files[0]) if len(files) == 1 else _line("splits", files)
+    lines = ["", "[[channel]]", _line("name", name), given]
     lines += [_to_do(key, reason) for key, reason in open_keys.items()]
     if len(info.available) > 1 and "column" not in open_keys:
         lines.append(_comment(f"Columns: {', '.join(info.available)}. T is {info.columns[0]}."))

@@ -48,13 +48,19 @@ class Splits:
 
 
 def split_sources(
-    items: Sequence[Any], channels: Sequence[Channel], fields: str, *, pixel_window: bool
+    items: Sequence[Any],
+    channels: Sequence[Channel],
+    fields: Sequence[str],
+    *,
+    pixel_window: bool,
+    allow_constant: bool = False,
 ) -> tuple[list[Source], list[Source]]:
     """From a map or `Splits` in memory for each channel, its source; and those of differences."""
     sources, differences = [], []
-    for item, channel in zip(items, channels, strict=True):
+    options = {"pixel_window": pixel_window, "allow_constant": allow_constant}
+    for item, channel, needed in zip(items, channels, fields, strict=True):
         maps = item.maps if isinstance(item, Splits) else [item]
-        own = [as_sources([sky], [channel], [fields], pixel_window=pixel_window)[0] for sky in maps]
+        own = [as_sources([sky], [channel], [needed], **options)[0] for sky in maps]
         if len(own) > 1:
             own = [
                 replace(each, label=f"split {k} of {each.label}") for k, each in enumerate(own, 1)

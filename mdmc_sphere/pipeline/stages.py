@@ -141,7 +141,9 @@ def spectral_matrices(
             warn_of_wrong_units(matrices, channels)
         return matrices
 
-    sources, differences = split_sources(items, channels, group, pixel_window=pixel_window)
+    sources, differences = split_sources(
+        items, channels, [group] * len(items), pixel_window=pixel_window
+    )
     declared = {channel.name: premultiplied for channel in channels}
     sources = screened(_with_depths(sources, hits), weights, declared)
     differences = screened(differences, weights, declared)
@@ -245,7 +247,9 @@ def separate(
         return make_maps(by_field, modes, channels, coverage, harmonics, beam=beam)
 
     groups = ["T" * ("T" in each) + "EB" * (each != "T") for each in fields]
-    sources = as_sources(items, channels, groups, pixel_window=pixel_window, allow_constant=True)
+    sources, _ = split_sources(
+        items, channels, groups, pixel_window=pixel_window, allow_constant=True
+    )
     weights = None if mask is None else as_map(mask, "`mask`")
     sources = screened(sources, weights, {channel.name: premultiplied for channel in channels})
     nodes = np.concatenate([[*filter.ell, filter.lmax + 1] for filter in by_field.values()])

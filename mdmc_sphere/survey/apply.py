@@ -39,6 +39,7 @@ from mdmc_sphere.survey.other_maps import (
     conformed_sources,
     one_for_each,
     output_geometry,
+    splits_of,
 )
 from mdmc_sphere.survey.workers import Resources
 from mdmc_sphere.threads import thread_budget
@@ -69,7 +70,8 @@ def apply(
         What `run` returned, or its folder.
     maps
         A file or a `Map` for each channel: a list in the channels' order, a dictionary by name,
-        or one path with ``{channel}`` in it. Each must have its channel's beam. Units are
+        or one path with ``{channel}`` in it. `Splits`, or a path with ``{split}``, stand for
+        their mean. Each must have its channel's beam. Units are
         converted, and missing pixels join the mask.
     out
         The folder to write `maps/` and `alms/` to. Without it, they are only returned.
@@ -180,7 +182,7 @@ def _apply(
     harmonics = Harmonics(
         origin.pixel_window, replace(origin.transform, nthreads=nthreads), purify=origin.purify
     )
-    inputs = [*kept, *(Path(each) for each in maps if not isinstance(each, Map))]
+    inputs = [*kept, *(each for sky in maps for each in splits_of(sky) if isinstance(each, Path))]
     rule: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs, "source": source}
     staging = staged_folder(out, "apply", expected=[SUMMARY], **rule) if out else nullcontext()
     digests: dict[str, str] = {}

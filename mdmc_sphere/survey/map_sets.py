@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TypeAlias
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.tables.job_lists import has_columns, read_rows, read_word_lines
 from mdmc_sphere.survey.other_maps import MapSet, one_for_each
@@ -70,7 +69,7 @@ def _entries(path: Path, names: list[str]) -> Iterator[tuple[str, str | None, li
 def _paths(maps: MapSet, channels: Sequence[Channel], folder: Path) -> list[Path]:
     paths = []
     for each in one_for_each(maps, channels):
-        if isinstance(each, Map):
+        if not isinstance(each, str | os.PathLike):
             raise InputError("The maps of a job are files. For maps in memory, call `apply`.")
         paths.append((folder / Path(each).expanduser()).absolute())
     return paths

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import math
 import os
 import warnings
@@ -39,15 +40,16 @@ from mdmc_sphere.pipeline.sources import (
     on_one_sky,
     relabelled,
 )
+from mdmc_sphere.pipeline.splits import Splits, mean_and_differences
 from mdmc_sphere.result import Result
 
 _SELECTORS = ("hdu", "column")
 _BEAM_TOLERANCE = 0.02
 
-MapSource: TypeAlias = str | os.PathLike[str] | Map
+MapSource: TypeAlias = str | os.PathLike[str] | Map | Splits
 MapSet: TypeAlias = str | os.PathLike[str] | Iterable[MapSource] | Mapping[str, MapSource]
 
-CHANNEL = "{channel}"
+CHANNEL, SPLIT = "{channel}", "{split}"
 
 
 def one_for_each(maps: MapSet, channels: Iterable[Channel]) -> list[MapSource]:
@@ -62,7 +64,7 @@ def one_for_each(maps: MapSet, channels: Iterable[Channel]) -> list[MapSource]:
         return [_path_or_map(maps[name]) for name in names]
     given: list[MapSource] = [maps] if isinstance(maps, str | os.PathLike | Map) else list(maps)
     given = [_path_or_map(each) for each in given]
-    paths = [os.fspath(each) for each in given if not isinstance(each, Map)]
+    paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
     if len(given) == len(paths) == 1 and CHANNEL in paths[0]:
         return [paths[0].replace(CHANNEL, name) for name in names]
     if len(given) != len(names):
@@ -74,7 +76,20 @@ def one_for_each(maps: MapSet, channels: Iterable[Channel]) -> list[MapSource]:
 
 
 def _path_or_map(given: object) -> MapSource:
-    return given if isinstance(given, str | os.PathLike) else as_map(given, "A map")
+    return given if isinstance(given, str | os.PathLike | Splits) else as_map(given, "A map")
+
+
+def splits_of(given: MapSource) -> list[Path | Map]:
+    """A channel's one map, or its splits: given as `Splits`, or as a path that has {split}."""
+    if isinstance(given, Splits):
+        return [sky for each in given.maps for sky in splits_of(_path_or_map(each))]
+    if isinstance(given, Map):
+        return [given]
+    if SPLIT not in (path := os.fspath(given)):
+        return [Path(path)]
+    if len(found := sorted(glob.glob(glob.escape(path).replace(SPLIT, "*")))) < 2:
+        raise InputError(f"{path} matches {len(found)} files. {SPLIT} must stand for two or more.")
+    return list(map(Path, found))
 
 
 def conformed_sources(
@@ -83,18 +98,23 @@ def conformed_sources(
     """A source for each of the result's channels, in its unit. No map is read yet."""
     problems: list[str] = []
     sources: list[Source] = []
-    assumed: dict[str, list[str]] = {}
+    assumed: dict[str, dict[str, None]] = {}
+
+    def conform(sky: Path | Map, channel: Channel) -> Source:
+        if isinstance(sky, Map):
+            source, unit, keys = _from_memory(sky, channel, result)
+        else:
+            source, unit, keys = _from_file(sky, channel, result, given, as_fitted)
+        if source.geometry.frame is None and _fitted_geometry(result).frame is not None:
+            keys.append("frame")
+        for key in keys:
+            assumed.setdefault(key, {})[channel.name] = None
+        return _converted(_on_fitted_sky(source, result), unit)
+
     for sky, channel in zip(maps, result.channels, strict=True):
         with collected(problems):
-            if isinstance(sky, Map):
-                source, unit, keys = _from_memory(sky, channel, result)
-            else:
-                source, unit, keys = _from_file(Path(sky), channel, result, given, as_fitted)
-            if source.geometry.frame is None and _fitted_geometry(result).frame is not None:
-                keys.append("frame")
-            sources.append(_converted(_on_fitted_sky(source, result), unit))
-            for key in dict.fromkeys(keys):
-                assumed.setdefault(key, []).append(channel.name)
+            found = [conform(each, channel) for each in splits_of(sky)]
+            sources.append(mean_and_differences(found)[0])
     raise_together(problems, source="The set of maps")
     for key, names in assumed.items():
         if not as_fitted and (key != "frame" or any(result.headers[n]["frame"] for n in names)):

@@ -1,8 +1,11 @@
+import tomllib
+
 import healpy as hp
 import numpy as np
 import pytest
 
 import mdmc_sphere as mdmc
+from mdmc_sphere.config.drafting import write_draft
 
 CORRELATION = 0.6 ** np.abs(np.subtract.outer(*2 * [np.arange(4)]))
 
@@ -44,6 +47,12 @@ def test_correlated_noise_is_measured_fitted_and_stored(toy, tmp_path):
     means = [each.mean(axis=0) for each in splits]
     again = mdmc.apply(result, [mdmc.Map(each, result.geometry, "uK_CMB") for each in means])
     np.testing.assert_allclose(again.maps["cmb"].values, result.maps["cmb"].values, atol=1e-6)
+    files = mdmc.apply(result, tmp_path / "{channel}{split}.fits")
+    given = mdmc.separate(
+        result.filters, [mdmc.Splits(e) for e in splits], result.channels, pixel_window=False
+    )
+    for each in (files, given):
+        np.testing.assert_allclose(each.maps["cmb"].values, result.maps["cmb"].values, atol=1e-6)
     in_memory = mdmc.spectral_matrices(
         [mdmc.Splits(each) for each in splits], result.channels, toy.edges, pixel_window=False
     )
@@ -124,3 +133,18 @@ def test_channels_may_have_other_numbers_of_splits_or_none(toy, solver):
         assert mismatch(fit.noise_matrices * np.outer(gains, gains)) > fit.mismatch
     assert fit.dof == 6 * (10 + 4 - 1 - 5)
     assert fit.p_value > 1e-3
+
+
+@pytest.mark.parametrize(
+    "pattern", ["act_f{}_4way_set{}_map.fits", "HFI_{}_R3_halfmission-{}.fits", "split{1}/{0}.fits"]
+)
+def test_a_draft_gathers_splits_by_their_names(toy, tmp_path, pattern):
+    (tmp_path / "split1").mkdir(), (tmp_path / "split2").mkdir()
+    paths = [tmp_path / pattern.format(ghz, k) for k in (2, 1) for ghz in (100, 143)]
+    for path, sky in zip(paths, toy.maps, strict=True):
+        toy.write(path, sky[0])
+    write_draft(paths, tmp_path / "draft.toml", overwrite=False)
+    draft = tomllib.loads((tmp_path / "draft.toml").read_text())
+    assert [table["name"][-3:] for table in draft["channel"]] == ["100", "143"]
+    assert draft["channel"][1]["splits"] == [pattern.format(143, k) for k in (1, 2)]
+    assert draft["fit"] == {"noise": "splits"}
