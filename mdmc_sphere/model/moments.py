@@ -26,7 +26,8 @@ class MomentLaw:
     law: Law
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.law, name)
+        # Not through self.law, which an object that is being unpickled does not have yet.
+        return getattr(vars(self).get("law"), name)
 
     @property
     def reference(self) -> None:
