@@ -4,7 +4,10 @@
 
 The folder keeps the simulated maps (12 GB for every case) between calls. Each contender is a
 process of its own, reading files that the system has cached; the best of `--repeat` runs counts.
-The case "masked" needs the nside-2048 Planck mask, in the folder that MDMC_DATA names.
+
+The headline is the case "user": NESTED maps, Planck's mask with its source holes, free noise,
+`dim = "auto"` and the report. The others have white noise, a fixed dimension and no report. The
+mask, for "user" and "masked", is in the folder that MDMC_DATA names.
 """
 
 import argparse
@@ -17,7 +20,7 @@ import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-PARTS = Path(__file__).with_name("benchmark_parts.py")
+PARTS = Path(__file__).with_name("benchmarks") / "run_parts.py"
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,13 @@ class Case:
     n_channels: int = 9
     flat: bool = False
     masked: bool = False
+    as_user: bool = False
     made_from: str | None = None
     healpy_iterations: tuple[int, ...] = ()
 
 
 CASES = {
+    "user": Case(1024, 2000, masked=True, as_user=True, made_from="1024"),
     "1024": Case(1024, 2048, healpy_iterations=(0, 3)),
     "2048": Case(2048, 4000),
     "masked": Case(2048, 4000, masked=True, made_from="2048"),
@@ -100,7 +105,7 @@ def run_case(name: str, case: Case, folder: Path, repeat: int, accuracy: bool) -
     prepare(folder)
     runs, bare = [], []
     for _ in range(repeat):
-        runs.append(command(folder, "fast", "--no-report"))
+        runs.append(command(folder, "fast", *([] if case.as_user else ["--no-report"])))
         bare.append(json.loads(part("bare", folder).output))
     best = min(runs, key=lambda cost: cost.seconds)
     needed, full = (min(each[key] for each in bare) for key in ("needed", "full"))

@@ -1,4 +1,4 @@
-"""A small version of scripts/reproduce_paper.py, with limits that suit its few draws."""
+"""A small version of scripts/validation/reproduce_paper.py, with limits that suit its few draws."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The processes that benchmark.py starts: making skies, the contenders, and their accuracy."""
+"""The processes of scripts/benchmark.py: making skies, the contenders, and their accuracy."""
 
 import json
 import os
@@ -38,6 +38,9 @@ def prepare(folder: Path, description: str) -> None:
         for channel, path in zip(channels, paths, strict=True)
     ]
     foregrounds = {"name": "foregrounds", "dim": 1 if case["flat"] else 4}
+    noise, other_noise = "white", "free"
+    if case["as_user"]:
+        foregrounds["dim"], noise, other_noise = "auto", "free", "white"
     config = {
         "fields": case["fields"],
         "periodic": case["flat"],
@@ -45,7 +48,7 @@ def prepare(folder: Path, description: str) -> None:
         "bands": {"lmax": case["lmax"]},
         "channel": tables,
         "component": [{"name": "cmb", "sed": "cmb"}, foregrounds],
-        "fit": {"noise": "white"},
+        "fit": {"noise": noise},
         "maps": {"filter": "unbiased"},
     }
     if case["masked"]:
@@ -53,7 +56,7 @@ def prepare(folder: Path, description: str) -> None:
         config["mask"] = {"map": str(next((data / "sky").glob("PR3vJan18_*.fits.gz")))}
     for name, changes in {
         "precise": {"run": {"precise": True, "cache": False}, "maps": {"components": []}},
-        "refit": {"fit": {"noise": "free"}},
+        "refit": {"fit": {"noise": other_noise}},
         "fast": {},
     }.items():
         (folder / f"{name}.toml").write_text(tomlkit.dumps(config | changes))

@@ -1,6 +1,6 @@
 """Measure the default solver: against the paper's route, on real maps, and as problems grow.
 
-    python scripts/benchmark_fit.py [paper] [hard] [masks] [scaling] [large] [--draws 1000]
+    python scripts/benchmarks/fit.py [paper] [hard] [masks] [scaling] [large] [--draws 1000]
 
 Times are CPU seconds on one thread, for whole calls of `fit`, error bars included.
 """
@@ -22,7 +22,7 @@ from mdmc_sphere.fitting.mismatch import evaluate, pose
 from mdmc_sphere.fitting.solvers.em import em_steps, paper_start
 from mdmc_sphere.simulation.simulate import simulate
 
-DATA = Path(os.environ.get("MDMC_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = Path(os.environ.get("MDMC_DATA", Path(__file__).parents[3] / "shared" / "data"))
 HARD_CASES = [(5, 1), (5, 2), (5, 3), (8, 3), (8, 4), (8, 5)]
 
 

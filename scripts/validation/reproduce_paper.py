@@ -1,6 +1,6 @@
 """Repeat the five applications of Delabrouille, Cardoso & Patanchon on simulated skies.
 
-    python scripts/reproduce_paper.py --out paper-results
+    python scripts/validation/reproduce_paper.py --out paper-results
 
 It prints the paper's tables with our numbers and the Cramer-Rao bound, redraws its figures, and
 says which targets are met. Their limits are meant for the full 5,000 draws: with a few hundred,

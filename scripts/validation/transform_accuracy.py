@@ -3,7 +3,7 @@
 The reference is a least-squares solution in float64 by ducc0's LSMR, which shares none of the
 default's corrections. Shifts are in units of each band's full-sky error bar.
 
-    python scripts/transform_accuracy.py 128:300 512:1024 2048:4000
+    python scripts/validation/transform_accuracy.py 128:300 512:1024 2048:4000
 """
 
 import argparse

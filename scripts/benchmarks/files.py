@@ -1,6 +1,6 @@
 """Time the reading and writing of HEALPix files beside a memory copy and beside healpy.
 
-    python scripts/benchmark_files.py [NSIDE]
+    python scripts/benchmarks/files.py [NSIDE]
 
 Files lie in the system's cache. Each figure is the least processor time of three tries, summed
 over threads.
