@@ -9,7 +9,7 @@ import numpy as np
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
-from mdmc_sphere.fitting.printing import first_entry
+from mdmc_sphere.fitting.printing import first_entry, rejects
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.names import cell_text
 
@@ -35,6 +35,7 @@ def to_tables(source: _Run | Fit) -> dict[str, Table]:
         "bandpowers" (C_l, free of beams; a subspace's is its whole emission at its reference
         channel), "mixing", "noise", "gains" and "bands" (the goodness of fit). Those of a `Result`
         begin with a column "field". A fixed number's error is 0, an undetermined one's infinite.
+        Bandpowers from a model that the data reject are marked in the column "rejected".
 
     Examples
     --------
@@ -75,6 +76,7 @@ def _parts(fit: Fit, units: Mapping[str, str | None]) -> Iterator[tuple[str, _Co
             "spectrum": first_entry(fit.spectrum[name]),
             "spectrum_error": first_entry(fit.spectrum_error[name]),
             "unit": _power_unit(fit.unit[name]),
+            "rejected": rejects(fit.p_value),
         }
         yield "bandpowers", {"component": cell_text(name), **bands, **powers}
     for name in fit.mixing:

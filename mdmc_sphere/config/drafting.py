@@ -14,6 +14,7 @@ import tomlkit
 from mdmc_sphere.errors import InputError, collected, raise_together, recorded_warnings
 from mdmc_sphere.fitting.printing import printable
 from mdmc_sphere.geometry.frames import check_frames
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.units import parse_unit
 from mdmc_sphere.io.fits.hdus import matching
 from mdmc_sphere.io.maps.description import MapInfo
@@ -69,6 +70,7 @@ _CLOSING = """
 [maps]
 filter = "unbiased"   # or "wiener", "gls", "pinv", "ilc", "empirical"
 """
+_LOCAL = "local = true          # weights that vary over the sky; masked pixels are not filled\n"
 # What to assume of a header that is refused, only to get at the rest of what it says.
 _TRIAL_OPTIONS = {"ordering": "RING", "column": 0, "hdu": 1, "pixel_arcmin": 1.0}
 
@@ -128,7 +130,11 @@ def _draft(paths: Sequence[Path], folder: Path) -> str:
     parts.append(_CMB)
     if len(channels) > 2:
         parts.append(_FOREGROUNDS)
-    return "".join([*parts, _FREE_NOISE if len(channels) == len(found) else _SPLIT_NOISE, _CLOSING])
+    parts += [_FREE_NOISE if len(channels) == len(found) else _SPLIT_NOISE, _CLOSING]
+    # The Galactic plane is what local weights are for, and they need channels to choose among.
+    pixels = [pixels_of(info.geometry) for _, info, _ in found]
+    is_whole = all(each.spherical and not each.edges() for each in pixels)
+    return "".join([*parts, _LOCAL if is_whole and len(channels) > 3 else f"# {_LOCAL}"])
 
 
 def _by_channel(paths: Sequence[Path]) -> list[tuple[Path, list[Path]]]:

@@ -11,6 +11,11 @@ from mdmc_sphere.arrays import Floats
 MARGINAL, POOR = 1e-2, 1e-6
 
 
+def rejects(p_value: float) -> bool:
+    """Whether the data reject a model, so that its spectra are marked wherever they appear."""
+    return bool(p_value < POOR)
+
+
 @dataclass(frozen=True)
 class Listing:
     """A table of text. `numeric` names the columns to align on the right."""

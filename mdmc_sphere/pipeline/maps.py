@@ -85,11 +85,14 @@ def suited_to_sky(
     *,
     local: bool,
     nthreads: int | None,
-) -> Filter:
-    """Make a filter `local`, or else check it on any sky that it was not fitted to."""
+) -> tuple[Filter, list[Modes] | None]:
+    """Make a filter `local`, or else check it on any sky that it was not fitted to.
+
+    Returns it with any `corrections` for `make_maps`.
+    """
     filling = coverage.for_maps
     if not local and filling is coverage:
-        return made
+        return made, None
     geometry, kept = filling.padded(coverage.geometry), 1.0
     if filling.weights is not None:
         pixels = pixels_of(coverage.geometry)
@@ -97,8 +100,10 @@ def suited_to_sky(
         kept /= pixels_of(geometry).whole_area
     own, channels = _of_field(field, modes, channels)
     maker = NeedletMaps(own, channels, geometry, field, count_threads(nthreads))
-    suit = localise_filter if local else checked_on_whole_sky
-    return suit(made, fit, maker, kept=kept, depth=_depth(coverage, maker))
+    depth = _depth(coverage, maker)
+    if local:
+        return localise_filter(made, fit, maker, kept=kept, depth=depth)
+    return checked_on_whole_sky(made, fit, maker, kept=kept, depth=depth), None
 
 
 def _depth(coverage: Coverage, maker: NeedletMaps) -> Depth | None:
@@ -141,6 +146,7 @@ def make_maps(
     harmonics: Harmonics,
     *,
     beam: Beam,
+    corrections: Mapping[str, Sequence[Modes] | None] | None = None,
 ) -> Separation:
     """Apply each field's filter, and join the fields of each component into one map."""
     coverage = coverage.for_maps
@@ -156,6 +162,7 @@ def make_maps(
             field=field,
             pixel_window=harmonics.pixel_window,
             nthreads=harmonics.transform.nthreads,
+            corrections=(corrections or {}).get(field),
         )
         for name, output in outputs.items():
             components.setdefault(name, {})[field] = output

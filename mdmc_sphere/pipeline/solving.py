@@ -142,16 +142,20 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
     del run, noise
     channels = tuple(source.channel for source in sources)
     with stages.step("maps"):
-        modes, filters = [each.for_maps for each in transformed], {}
+        modes, filters, ready = [each.for_maps for each in transformed], {}, {}
         suit = partial(
             suited_to_sky, local=config.maps.local, nthreads=harmonics.transform.nthreads
         )
         for field, model in plan.models.items():
             if (options := model.filter_options()) is not None:
                 made = make_filter(fits[field], channels=model.channels, field=field, **options)
-                filters[field] = suit(made, fits[field], field, modes, channels, coverage)
+                filters[field], ready[field] = suit(
+                    made, fits[field], field, modes, channels, coverage
+                )
         beam = output_beam(channels, config.maps.fwhm_arcmin, filters)
-        separation = make_maps(filters, modes, channels, coverage, harmonics, beam=beam)
+        separation = make_maps(
+            filters, modes, channels, coverage, harmonics, beam=beam, corrections=ready
+        )
     return Result(
         **vars(separation),
         fits=fits,

@@ -317,7 +317,7 @@ def localise(
         )
         return suit(
             modes, channels, Coverage([each[field].geometry for each in modes], output=geometry)
-        )
+        )[0]
 
     groups = ["T" if field == "T" else "EB"] * len(items)
     sources = _with_depths(as_sources(items, channels, groups, pixel_window=pixel_window), hits)
@@ -325,7 +325,7 @@ def localise(
 
     def work(coverage: Coverage) -> Filter:
         transformed = transform_sources(sources, coverage, bands, harmonics, for_spectra=False)
-        return suit([each.for_maps for each in transformed], channels, coverage)
+        return suit([each.for_maps for each in transformed], channels, coverage)[0]
 
     return within_coverage(
         work,

@@ -53,7 +53,7 @@ class Subject:
 
     def name(self, component: str) -> str:
         """A component's `full_name`."""
-        return full_name(self.fit, component)
+        return full_name(self.fit, component, self.filter)
 
     def colour(self, component: str) -> str:
         """A component's colour."""
@@ -135,8 +135,10 @@ class Subject:
         return places, [plain(self.channels[d].name, longest=11) for d in places]
 
 
-def full_name(fit: Fit, component: str) -> str:
+def full_name(fit: Fit, component: str, filter: Filter | None = None) -> str:
     """A component's name, and the channel at which it is given."""
+    if filter is not None and component in filter.emission:
+        return " at ".join(filter.emission[component])
     row = fit.reference[component]
     return component if row is None else f"{component} at {fit.spectra.channels[row]}"
 

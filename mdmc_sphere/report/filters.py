@@ -53,7 +53,7 @@ def _draw_weights(subject: Subject, filter: Filter, name: str, cell: Cell) -> No
     axes, ell = cell.chart(), _multipoles(subject, filter)
     subject.band_axis(axes)
     weights = filter.weights_at(name, ell)
-    if subject.cmb_scale(name) is not None:
+    if name not in filter.emission and subject.cmb_scale(name) is not None:
         weights, label = weights * filter.mixing[name][:, 0], "weight, in CMB units"
     else:
         factors, unit = subject.in_one_unit(own := filter.units[name])
@@ -67,11 +67,12 @@ def _draw_weights(subject: Subject, filter: Filter, name: str, cell: Cell) -> No
 
 
 def _draw_leakage(subject: Subject, filter: Filter, name: str, cell: Cell) -> None:
-    axes, ell, colour = cell.chart(), _multipoles(subject, filter), subject.colour(name)
+    axes, ell, component = cell.chart(), _multipoles(subject, filter), filter.target(name).component
+    colour = subject.colour(component)
     subject.band_axis(axes)
     to_dl = dl_factor(ell)
-    response = filter.response(name, ell)[name].reshape(len(ell), -1)
-    spectrum = filter.interpolate(filter.spectra[name], ell)
+    response = filter.response(name, ell)[component].reshape(len(ell), -1)
+    spectrum = filter.interpolate(filter.spectra[component], ell)
     own = to_dl * np.einsum("li,lij,lj->l", response, spectrum, response)
     noise = to_dl * filter.noise_spectrum(name, ell)
     leaks = {other: to_dl * cl for other, cl in filter.leakage(name, ell).items()}
@@ -89,5 +90,8 @@ def _draw_leakage(subject: Subject, filter: Filter, name: str, cell: Cell) -> No
 
     strip, transfer = cell.chart(), filter.transfer(name, ell)
     strip.plot(ell, transfer, color=colour)
+    if filter.local is not None and name in filter.local.corrected:
+        cancelled = filter.local.cancelled[:, filter.local.corrected.index(name)]
+        strip.plot(ell, transfer * (1 - filter.interpolate(cancelled, ell)), ":", color=colour)
     strip.set(ylabel="transfer", ylim=(min(transfer.min(), 0) - 0.1, max(transfer.max(), 1) + 0.2))
     strip.set_yticks([0, 1], ["0", "1"])

@@ -17,6 +17,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.instrument.channel import Channel
@@ -25,8 +26,10 @@ from mdmc_sphere.report.panels import Cell, Panel
 from mdmc_sphere.report.scores import Comparison
 from mdmc_sphere.report.style import INK, MASKED, MUTED, SIGNED, number, unit_label
 from mdmc_sphere.result import Result
+from mdmc_sphere.separation.local.views import noise_map, weight_maps
 
 _WIDTH, _MARGIN, _BAR = 4.2, 0.06, 0.46  # inches
+_WEIGHTS_NSIDE, _MOST_WEIGHTS = 64, 2
 _TAIL = 0.5  # percent of the kept pixels that may saturate at each end
 
 
@@ -54,12 +57,48 @@ def input_panels(result: Result) -> list[Panel]:
 
 def component_panels(result: Result) -> list[Panel]:
     """The separated maps, with the masked sky in grey."""
-    kept, panels = _kept(result.weights), []
+    kept, panels = _kept(result.kept), []
     for name, sky in result.maps.items():
-        fit = next(fit for fit in result.fits.values() if name in fit.mixing)
-        for title, image in _planes(full_name(fit, name), preview(sky)):
+        field = next((key for key, each in result.filters.items() if name in each.outputs), None)
+        label = (
+            name if field is None else full_name(result.fits[field], name, result.filters[field])
+        )
+        for title, image in _planes(label, preview(sky)):
             panels.append(_panel(title, image, sky.geometry, sky.unit, _scale(image, kept), kept))
     return panels
+
+
+def local_panels(result: Result) -> list[Panel]:
+    """For each map of a local filter: its predicted noise, and its chief weights on one scale."""
+    geometry, kept, panels = result.geometry, _kept(result.kept), []
+    for field, filter in result.filters.items():
+        if geometry is None or filter.local is None:
+            continue
+        on = Sphere(_WEIGHTS_NSIDE, geometry.frame) if pixels_of(geometry).spherical else geometry
+        tag = "" if list(result.filters) == ["T"] else f" · {field}"
+        ell = round(filter.lmin + (filter.lmax - filter.lmin) / 3)
+        for name in filter.local.corrected:
+            noise = noise_map(filter, name, fwhm_arcmin=result.beam.fwhm_arcmin, geometry=on)
+            image = preview(noise, like=geometry)
+            scale = _Scale(colormaps["viridis"], *_range(image, kept))
+            title = f"{name}: rms noise{tag}"
+            panels.append(_panel(title, image, geometry, noise.unit, scale, kept))
+            weights = weight_maps(filter, name, ell, geometry=on)
+            share = (
+                np.abs(filter.weights_at(name, ell)) * filter.interpolate(filter.noise, ell) ** 0.5
+            )
+            for row in sorted(np.argsort(-share)[:_MOST_WEIGHTS]):
+                image = preview(weights[filter.channels[row]], like=geometry)
+                title = f"{name}: {filter.channels[row]} at \N{SCRIPT SMALL L} = {ell}{tag}"
+                scale = _Scale(colormaps["cividis"], *_range(image, kept))
+                panels.append(_panel(title, image, geometry, "weight", scale, kept))
+    return panels
+
+
+def _range(image: Floats, kept: Bools | None) -> tuple[float, float]:
+    values = image[np.isfinite(image) & (True if kept is None else kept)]
+    low, high = np.percentile(values, [_TAIL, 100 - _TAIL]).tolist()
+    return low, max(high, low + 1e-3 * abs(low) + 1e-30)
 
 
 def mask_panels(result: Result) -> list[Panel]:

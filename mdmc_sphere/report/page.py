@@ -89,6 +89,7 @@ def build_page(
     }
     galleries["spectra"].add(partial(nulls.te_panels, result, fields))
     galleries["inputs"].add(partial(maps.mask_panels, result))
+    galleries["local"] = _Gallery("local weights").add(partial(maps.local_panels, result))
     galleries["posterior"] = _Gallery("posterior")
     for posterior in posteriors.values():
         galleries["posterior"].add(partial(posterior_panels, posterior))

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.cosmology import cmb_spectra
-from mdmc_sphere.fitting.printing import first_entry
+from mdmc_sphere.fitting.printing import first_entry, rejects
 from mdmc_sphere.report.field_view import Subject
 from mdmc_sphere.report.panels import Cell, Panel
 from mdmc_sphere.report.points import (
@@ -99,6 +99,11 @@ def _draw_spectrum(subject: Subject, name: str, cell: Cell) -> None:
     unit = unit_label(fit.unit[name], squared=True)
     quantity = "band power" if fit.spectra.ell is None else rf"$D_\ell^{{{2 * subject.field}}}$"
     axes.set_ylabel(in_unit(quantity, unit))
+    if rejects(fit.p_value):
+        place = {"transform": axes.transAxes, "ha": "center", "va": "center"}
+        axes.text(
+            0.5, 0.5, "model rejected", color=MUTED, size=20, alpha=0.45, rotation=18, **place
+        )
 
     expected = np.empty(0)
     if reference is not None and edges is not None:

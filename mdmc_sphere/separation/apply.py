@@ -34,6 +34,7 @@ def apply_filter(
     field: str = "T",
     pixel_window: bool = True,
     nthreads: int | None = None,
+    corrections: Sequence[Modes] | None = None,
 ) -> dict[str, Modes]:
     """Make every output of a filter in one pass, holding one channel at a time.
 
@@ -52,6 +53,8 @@ def apply_filter(
         "T", "E" or "B".
     nthreads
         For the transforms of a local filter; every core by default.
+    corrections
+        Those of a local filter on these very modes, if they are at hand.
 
     Returns
     -------
@@ -63,7 +66,7 @@ def apply_filter(
     terms = _terms(filter, iter(modes), channels, beam, field, geometry)
     if isinstance(modes, list) and filter.local is not None:
         maker = NeedletMaps(modes, channels, geometry, field, count_threads(nthreads))
-        terms = chain(terms, _local_terms(filter, filter.local, maker, beam))
+        terms = chain(terms, _local_terms(filter, filter.local, maker, beam, corrections))
     totals = combine_many(terms, geometry=geometry, lmax=filter.lmax, pixel_window=pixel_window)
     return dict(zip(filter.outputs, totals, strict=True))
 
@@ -99,7 +102,11 @@ def _terms(
 
 
 def _local_terms(
-    filter: Filter, local: LocalWeights, maker: NeedletMaps, beam: Beam
+    filter: Filter,
+    local: LocalWeights,
+    maker: NeedletMaps,
+    beam: Beam,
+    ready: Sequence[Modes] | None,
 ) -> Iterator[tuple[Modes, OfMultipole]]:
     common_frame([("the local filter", local.geometry), ("the output", maker.geometry)])
     if not pixels_of(maker.geometry).shares_modes(local.geometry):
@@ -112,7 +119,9 @@ def _local_terms(
         shares = filter.interpolate(local.shares[:, :, index], ell).T
         return shares * by_multipole(after, ell) * beam.transfer(ell, maker.field)
 
-    for needlet in local.needlets:
+    for index, correction in enumerate(ready or ()):
+        yield correction, partial(factors, np.ones(filter.lmax + 1), index)
+    for needlet in () if ready else local.needlets:
         maps = maker.of_channels(needlet.before, needlet.combinations, needlet.shape)
         for index, weights in enumerate(needlet.weights):
             if local.shares[..., index].any():

@@ -14,6 +14,7 @@ import numpy as np
 from mdmc_sphere.errors import Notice
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.joint_fit import JointFit
+from mdmc_sphere.fitting.printing import rejects
 from mdmc_sphere.geometry.preview import describe_geometry
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.result import Result
@@ -56,6 +57,16 @@ def summarise_result(result: Result, files: Mapping[str, Mapping[str, str]]) -> 
         "null_tests": result.null_tests,
         "maps": {
             "filter": filter and filter.kind,
+            "local": {
+                field: {
+                    "ell": each.ell,
+                    "cancelled": dict(
+                        zip(each.local.corrected, each.local.cancelled.T, strict=True)
+                    ),
+                }
+                for field, each in result.filters.items()
+                if each.local is not None
+            },
             "geometry": result.geometry and describe_geometry(result.geometry),
             "fwhm_arcmin": result.beam.fwhm_arcmin,
             "pixel_window": result.pixel_window,
@@ -75,6 +86,7 @@ def _fit(fit: Fit, weighting: str) -> dict[str, Any]:
         "dof": fit.dof,
         "expected_mismatch": fit.expected_mismatch,
         "p_value": fit.p_value,
+        "rejected": rejects(fit.p_value),
         "solver": fit.solver,
         "channels": spectra.channels,
         "gains": fit.gains,
@@ -121,6 +133,7 @@ def _component(fit: Fit, name: str) -> dict[str, Any]:
         "spectrum_error": fit.spectrum_error[name],
         "indices": fit.indices.get(name, {}),
         "index_error": fit.index_error.get(name, {}),
+        "rejected": rejects(fit.p_value),
         "amplitude": fit.amplitude.get(name),
         "amplitude_error": fit.amplitude_error.get(name),
     }

@@ -12,6 +12,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, issue_warnings, warn
 from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.printing import rejects
 from mdmc_sphere.inference.joint import stacked_noise
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.response import conversion_factor
@@ -102,6 +103,7 @@ def _component_tracer(result: Result, name: str) -> tuple[Channel, float | None]
 
 
 def _component_blocks(result: Result, name: str) -> list[Block]:
+    rejected = any(rejects(fit.p_value) for fit in result.fits.values() if name in fit.mixing)
     return [
         Block(
             [(field, name) for field in each.fields],
@@ -111,7 +113,11 @@ def _component_blocks(result: Result, name: str) -> list[Block]:
             list(each.windows),
             each.window_ell,
             each.ell,
-            record={"includes_noise": False, "weighting": result.bands.weighting},
+            record={
+                "includes_noise": False,
+                "weighting": result.bands.weighting,
+                "model_rejected": rejected,
+            },
         )
         for each in component_spectra(result, name)
     ]

@@ -9,7 +9,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
-from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.base import Map, Modes
 from mdmc_sphere.geometry.harmonics import smooth_modes
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.separation.apply import apply_filter
@@ -65,10 +65,11 @@ def check_local(kind: str, *, pool: bool) -> None:
 
 def localise_filter(
     made: Filter, fit: Fit, maker: NeedletMaps, *, kept: float = 1.0, depth: Depth | None = None
-) -> Filter:
+) -> tuple[Filter, list[Modes] | None]:
     """Return a filter with the outputs of `made`, whose weights follow the sky that `maker` holds.
 
     `made` came from `fit`. `kept` is the share of the modes' domain that holds data, not a fill.
+    Beside the filter come its corrections on that sky, which `apply_filter` need not make again.
     """
     check_local(made.kind, pool=True)
     if made.local is not None:
@@ -81,7 +82,7 @@ def localise_filter(
         if not is_damped or made.mixing[target.component].shape[1] == 1
     }
     if not own:
-        return made
+        return made, None
     teams = Teams(_on_whole_sky(fit, maker, kept, depth))
     channels, geometry, field = maker.channels, maker.geometry, maker.field
     whole = solve_filter(teams, own, kind=LOCAL_KINDS[made.kind], channels=channels, field=field)
@@ -120,7 +121,8 @@ def localise_filter(
         dict(zip(own, learnt.growth, strict=True))
     )
     weights = made.weights + takes @ (whole.weights * gains[..., None] - before)
-    return replace(made, weights=weights, noise=whole.noise, local=local, warnings=tuple(notes))
+    made = replace(made, weights=weights, noise=whole.noise, local=local, warnings=tuple(notes))
+    return made, learnt.corrections
 
 
 def checked_on_whole_sky(

@@ -15,13 +15,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Modes
-from mdmc_sphere.geometry.harmonics import combine, cross_power
+from mdmc_sphere.geometry.harmonics import cross_power, shells
 from mdmc_sphere.separation.local.cells import Cells, interpolate
 from mdmc_sphere.separation.local.covariance import Covariance, excess_covariance, regular
 from mdmc_sphere.separation.local.maps import by_multipole
@@ -44,6 +44,8 @@ class Learnt:
     Attributes
     ----------
     needlets
+    corrections
+        Their sum for each output, on the sky that they were learnt from.
     cancelled : (K, outputs)
         The share of each output that they cancel by chance, at the filter's multipoles.
     growth : (outputs,)
@@ -51,6 +53,7 @@ class Learnt:
     """
 
     needlets: tuple[Needlet, ...]
+    corrections: list[Modes]
     cancelled: Floats
     growth: Floats
 
@@ -122,7 +125,9 @@ class _Scale:
         """Step 2: the weights, (cells, N), and the modes that each template costs."""
         templates = self.basis.templates[index]
         most = _MOST_CANCELLED * self.sample.modes_in(self.window)
-        field, cost = fit_field(self.cells, evidence, templates.guess, most)
+        cells = min(_cells_for(self.sample, self.window), self.cells, key=lambda each: each.level)
+        field, cost = fit_field(cells, self.cells.regrid(evidence, cells), templates.guess, most)
+        field = cells.regrid(field, self.cells)
         return (wiener @ field[..., None])[..., 0] @ templates.columns.T, cost
 
     def needlet(self, weights: Mapping[int, Floats], after: Floats | None = None) -> Needlet:
@@ -146,67 +151,82 @@ class _Learner:
         self._sample, self._outputs = sample, list(outputs)
         self._powers = [cross_power([each])[:, 0, 0] / sample.kept for each in outputs]
         self.needlets: list[Needlet] = []
+        self.corrections = [replace(each, values=np.zeros_like(each.values)) for each in outputs]
         self.cancelled = np.zeros((len(sample.whole.ell), len(outputs)))
         self.growth = np.zeros(len(outputs))
 
-    def learn_together(self, windows: Sequence[Floats]) -> bool:
-        """Step 1 for each of the large scales, then their shared field. Tell whether it could."""
+    def learn_together(self, windows: Sequence[Floats]) -> int:
+        """Step 1 for each of the large scales, then their shared field, then each one's own.
+
+        Returns the number of scales that are done: all, or none if they share too few channels.
+        """
         sample, size = self._sample, len(windows[-1])
         window = np.sum([np.pad(each, (0, size - len(each))) for each in windows], axis=0)
         basis, cells = Basis(sample, window), _cells_for(sample, window)
         if not basis.templates:
-            return False
+            return 0
         broad, *scales = (_Scale(sample, basis, each, cells) for each in (window, *windows))
         flat = _flattened(broad, scales)
+
+        def add(scale: _Scale, weights: Mapping[int, Floats]) -> None:
+            # To weight first and filter after keeps bright sky in its place.
+            on = broad if scale in flat else scale
+            self._add(on.needlet(weights, scale.window if scale in flat else None), on.maps)
+
         wieners = {}
         for scale in scales:
             found = {index: scale.adapt(index, flat.get(scale)) for index in basis.templates}
             wieners[scale] = {index: wiener for index, (_, wiener) in found.items()}
-            weights = {index: values for index, (values, _) in found.items()}
-            # To weight first and filter after keeps bright sky in its place.
-            on = broad if scale in flat else scale
-            self._add(on.needlet(weights, scale.window if scale in flat else None), on.maps)
-        for index in basis.templates:
-            parts = []
-            for scale in scales:
-                shared = scale.with_output(self._outputs[index])[0]
-                parts.append(
-                    scale.evidence(index, wieners[scale][index], shared, self._chance(index))
-                )
-            weights[index], cost = broad.regress(
-                index, broad.adapt(index)[1], np.sum(parts, axis=0)
-            )
-            known = np.array([np.einsum("kmm->km", part[..., :-1]) for part in parts])
-            shares = cells.areas @ (known / np.maximum(known.sum(axis=0), np.finfo(float).tiny))
-            for scale, share in zip(scales, shares / shares.sum(axis=0).clip(1e-300), strict=True):
-                self._charge(index, scale.window, share @ cost)
-        self._add(broad.needlet(weights), broad.maps)
-        return True
+            add(scale, {index: weights for index, (weights, _) in found.items()})
+        add(broad, {index: self._shared_field(index, broad, wieners) for index in basis.templates})
+        for scale in scales:
+            add(scale, {i: self._own_field(i, scale, each) for i, each in wieners[scale].items()})
+        return len(windows)
 
-    def learn_alone(self, window: Floats, *, is_adapted: bool) -> None:
-        """One scale's own field, with step 1 unless that is done."""
+    def learn_alone(self, window: Floats) -> None:
+        """Both steps for one of the small scales."""
         sample, basis = self._sample, Basis(self._sample, window)
-        if not basis.templates:
-            return
-        scale, weights = _Scale(sample, basis, window, _cells_for(sample, window)), {}
-        measured, areas = scale.covariance.measured, scale.cells.areas
-        for index in basis.templates:
-            adapted, wiener = scale.adapt(index)
-            adapted = adapted * (not is_adapted)
-            shared, variance = scale.with_output(self._outputs[index])
-            left = shared + (measured @ adapted[..., None])[..., 0]
-            evidence = scale.evidence(index, wiener, left, self._chance(index))
-            regressed, cost = scale.regress(index, wiener, evidence)
-            weights[index] = total = adapted + regressed
-            self._charge(index, window, cost.sum())
-            variance += areas @ np.sum(
-                total * (2 * shared + (measured @ total[..., None])[..., 0]), 1
-            )
-            before = (
-                sample.area * sample.density @ (self._powers[index] * sample.on_shells(window) ** 2)
-            )
-            self.growth[index] = max(self.growth[index], variance / before)
-        self.needlets.append(scale.needlet(weights))
+        if basis.templates:
+            scale, weights = _Scale(sample, basis, window, _cells_for(sample, window)), {}
+            for index in basis.templates:
+                adapted, wiener = scale.adapt(index)
+                weights[index] = self._own_field(index, scale, wiener, adapted)
+            self._add(scale.needlet(weights), scale.maps)
+
+    def _shared_field(
+        self, index: int, broad: _Scale, wieners: Mapping[_Scale, Mapping[int, Floats]]
+    ) -> Floats:
+        """The weights of step 2 from the evidence of all the scales that have `wieners`."""
+        output, chance = self._outputs[index], self._chance(index)
+        parts = [
+            scale.evidence(index, wiener[index], scale.with_output(output)[0], chance)
+            for scale, wiener in wieners.items()
+        ]
+        weights, cost = broad.regress(index, broad.adapt(index)[1], np.sum(parts, axis=0))
+        # Each scale pays for the share of the information that it gave.
+        given, tiny = np.array([np.einsum("kmm->km", part[..., :-1]) for part in parts]), 1e-300
+        shares = broad.cells.areas @ (given / given.sum(axis=0).clip(tiny))
+        for scale, share in zip(wieners, shares / shares.sum(axis=0).clip(tiny), strict=True):
+            self._charge(index, scale.window, share @ cost)
+        return weights
+
+    def _own_field(
+        self, index: int, scale: _Scale, wiener: Floats, adapted: Floats | None = None
+    ) -> Floats:
+        """The weights of step 2 for one scale, with those of step 1 if they are not yet added."""
+        sample, measured = self._sample, scale.covariance.measured
+        shared, variance = scale.with_output(self._outputs[index])
+        adapted = np.zeros_like(shared) if adapted is None else adapted
+        left = shared + np.einsum("kij,kj->ki", measured, adapted)
+        evidence = scale.evidence(index, wiener, left, self._chance(index))
+        weights, cost = scale.regress(index, wiener, evidence)
+        self._charge(index, scale.window, cost.sum())
+        weights += adapted
+        change = np.sum(weights * (2 * shared + np.einsum("kij,kj->ki", measured, weights)), axis=1)
+        before = sample.density @ (self._powers[index] * sample.on_shells(scale.window) ** 2)
+        growth = (variance + scale.cells.areas @ change) / (sample.area * before)
+        self.growth[index] = max(self.growth[index], growth)
+        return weights
 
     def _chance(self, index: int) -> Floats:
         """The spectrum that correlates with templates by chance: the signal's and the noise's."""
@@ -226,23 +246,22 @@ class _Learner:
         after = needlet.after * (np.arange(len(needlet.after)) >= whole.lmin)
         for index, weights in enumerate(needlet.weights):
             change = maker.correction(maps, weights, len(after) - 1)
-            self._outputs[index] = combine(
-                [(self._outputs[index], np.ones_like), (change, partial(by_multipole, after))],
-                geometry=maker.geometry,
-                lmax=whole.lmax,
-                pixel_window=False,
-            )
+            factor = by_multipole(after, shells(maker.geometry, change.lmax).ell)
+            for total in (self._outputs[index], self.corrections[index]):
+                maker.geometry.layout(whole.lmax).accumulate(total, change, factor)
 
 
 def learn_needlets(sample: Sample, outputs: Sequence[Modes]) -> Learnt:
-    """Learn the corrections to `outputs`, which are those of the whole sky's filter, beam-free."""
+    """Learn the corrections to `outputs`, which are those of the whole sky's filter, beam-free.
+
+    The corrections are added to `outputs` in place.
+    """
     windows, learner = sample.windows(), _Learner(sample, outputs)
     shared = sum(sample.modes_in(np.ones_like(each)) <= _SHARING_MODES for each in windows)
-    if not (shared and learner.learn_together(windows[:shared])):
-        shared = 0
-    for number, window in enumerate(windows):
-        learner.learn_alone(window, is_adapted=number < shared)
-    return Learnt(tuple(learner.needlets), learner.cancelled, learner.growth)
+    done = shared and learner.learn_together(windows[:shared])
+    for window in windows[done:]:
+        learner.learn_alone(window)
+    return Learnt(tuple(learner.needlets), learner.corrections, learner.cancelled, learner.growth)
 
 
 def _cells_for(sample: Sample, window: Floats) -> Cells:

@@ -16,11 +16,14 @@ class BModeSurvey(WholeSky):
         The keys of [bands], as far as the pixels allow.
     moments
         The foregrounds whose varying index would bias r at this depth.
+    is_local
+        Whether the maps get local weights, which a survey of the Galactic plane needs.
     """
 
     fields = "EB"
     bands: ClassVar[dict[str, int]]
     moments: tuple[str, ...]
+    is_local = False
 
     def settings(self, sky: Outline) -> dict[str, Any]:
         canvas = sky.canvas
@@ -29,7 +32,8 @@ class BModeSurvey(WholeSky):
             "bands": self.bands | {"lmax": lmax},
             "component": self._components(sky),
             "fit": sky.fit_table() | ({"joint": True} if canvas.fields == "TEB" else {}),
-            "maps": {"filter": "unbiased", "fwhm_arcmin": self.output_fwhm(sky)},
+            "maps": {"filter": "unbiased", "fwhm_arcmin": self.output_fwhm(sky)}
+            | ({"local": True} if self.is_local and len(sky.mixing) > 1 else {}),
         }
 
     def _components(self, sky: Outline) -> list[dict[str, Any]]:

@@ -35,6 +35,7 @@ class LiteBird(BModeSurvey):
 
     name = "litebird"
     moments = ("dust", "synchrotron")
+    is_local = True
     bands: ClassVar = {"lmax": 200}
     default_nside, lowest_nside = 64, 16
     instrument = Instrument(

@@ -36,6 +36,7 @@ class Planck(WholeSky):
     # Past these the wide beams have died, and too few channels are left: for a fifth dimension of
     # the foregrounds, and then for the model at all.
     _LMAX_OF_FIVE_DIMS, _LMAX_OF_SIX_CHANNELS = 1200, 2500
+    _LEAST_LOCAL_LMAX = 200  # with fewer modes, local weights have little to learn from
     _LMAX_WITHOUT_SZ = 400  # on larger scales the clusters are too faint to need a component
 
     name, fields = "planck", "T"
@@ -69,7 +70,8 @@ class Planck(WholeSky):
             "bands": {"lmax": min(lmax, self._LMAX_OF_SIX_CHANNELS) if sky.is_standard else lmax},
             "component": components,
             "fit": sky.fit_table(),
-            "maps": {"filter": "unbiased", "fwhm_arcmin": self.output_fwhm(sky)},
+            "maps": {"filter": "unbiased", "fwhm_arcmin": self.output_fwhm(sky)}
+            | ({"local": True} if others and canvas.lmax >= self._LEAST_LOCAL_LMAX else {}),
         }
 
     def _known_dimensions(self, canvas: Canvas, subspace: dict[str, Any]) -> list[dict[str, Any]]:
