@@ -1,6 +1,6 @@
 """Score CMB maps on skies that the package did not make, with one set of defaults.
 
-    python scripts/validation/map_scores.py SHARED [planck] [litebird] [wmap] [--seeds 3] [--mask 80]
+    python scripts/validation/map_scores.py SHARED [planck] [litebird] [wmap] [--mask 80]
 
 SHARED is the folder that holds skies.py and its data. Every run has a known CMB, dim = "auto" and
 the unbiased filter. WMAP is fitted inside the Planck common mask; the others with no mask, or with

@@ -114,9 +114,8 @@ def main():
     for name in list(every[0])[1:]:
         ratios = [scores[name][0] / scores["ilc"][0] for scores in every]
         called = sum(scores[name][1] for scores in every)
-        print(
-            f"{name} over the ILC: median {np.median(ratios):.2f}, worst {max(ratios):.2f}; {called} called wrong"
-        )
+        spread = f"median {np.median(ratios):.2f}, worst {max(ratios):.2f}"
+        print(f"{name} over the ILC: {spread}; {called} called wrong")
     sys.exit(any(map(failures, every)))
 
 
