@@ -9,6 +9,7 @@ import numpy as np
 
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.joint_fit import JointFit
 from mdmc_sphere.fitting.printing import first_entry, rejects
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.names import cell_text
@@ -34,7 +35,8 @@ def to_tables(source: _Run | Fit) -> dict[str, Table]:
     dict
         "bandpowers" (C_l, free of beams; a subspace's is its whole emission at its reference
         channel), "mixing", "noise", "gains" and "bands" (the goodness of fit). Those of a `Result`
-        begin with a column "field". A fixed number's error is 0, an undetermined one's infinite.
+        begin with a column "field", which is "TE" for a joint fit's bandpowers.
+        A fixed number's error is 0, an undetermined one's infinite.
         Bandpowers from a model that the data reject are marked in the column "rejected".
 
     Examples
@@ -55,8 +57,11 @@ def to_tables(source: _Run | Fit) -> dict[str, Table]:
     channels = () if isinstance(source, Fit) else source.channels
     units = {channel.name: channel.unit for channel in channels}
     parts: dict[str, list[Table]] = {}
-    for field, fit in fits.items():
-        for key, columns in _parts(fit, units):
+    by_field = {field: _parts(fit, units) for field, fit in fits.items()}
+    if (joint := getattr(source, "joint", None)) is not None:
+        by_field["TE"] = _te_parts(joint, units)
+    for field, found in by_field.items():
+        for key, columns in found:
             columns = ({"field": field} if field else {}) | columns
             arrays = np.broadcast_arrays(*columns.values())
             parts.setdefault(key, []).append(Table(arrays, names=list(columns)))
@@ -91,6 +96,17 @@ def _parts(fit: Fit, units: Mapping[str, str | None]) -> Iterator[tuple[str, _Co
     yield "gains", {"channel": channels, "gain": fit.gains, "gain_error": fit.gain_error}
     goodness = {"mismatch": fit.band_mismatch, "dof": fit.band_dof, "p_value": fit.band_p_value}
     yield "bands", bands | {"n_modes": spectra.n_modes} | goodness
+
+
+def _te_parts(joint: JointFit, units: Mapping[str, str | None]) -> Iterator[tuple[str, _Columns]]:
+    """The joint fit's rows of "bandpowers", with TE in place of the power of each part in E."""
+    rows = {
+        each["component"]: each for key, each in _parts(joint.fit, units) if key == "bandpowers"
+    }
+    for name, (_, part) in joint.pairs.items():
+        powers = {"spectrum": joint.spectrum[name], "spectrum_error": joint.spectrum_error[name]}
+        labels = {"component": cell_text(name), "unit": _power_unit(joint.unit(name))}
+        yield "bandpowers", rows[cell_text(part)] | powers | labels
 
 
 def _power_unit(unit: str | None) -> str:

@@ -47,6 +47,11 @@ class JointFit:
     def spectrum_error(self) -> dict[str, Floats]:
         return {name: np.sqrt(np.abs(each[:, 1, 1])) for name, each in self.band_covariance.items()}
 
+    def unit(self, component: str) -> str | None:
+        """That of a component's two parts; None if they have none in common."""
+        first, second = (self.fit.unit[part] for part in self.pairs[component])
+        return first if first == second else None
+
     def bandpowers(self, component: str) -> Floats:
         """(3, Q): TT, TE and EE."""
         (t, e), fit = self.pairs[component], self.fit

@@ -177,8 +177,14 @@ def _sum(splits: Sequence[Source], weights: Floats) -> Map:
 
 
 def _is_copy(first: Floats, second: Floats) -> bool:
-    """Whether the steps from pixel to pixel are mostly in one ratio, to within rounding."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.diff(first) / np.diff(second)
-    ratio = ratio[np.isfinite(ratio) & (ratio != 0)]
-    return bool(ratio.size and np.median(np.abs(ratio / np.median(ratio) - 1)) < _ROUNDING)
+    """Whether the steps from pixel to pixel are in one ratio, to within rounding.
+
+    The typical step tells that from a bright sky, and their rms from a filling that splits share.
+    """
+    steps = np.diff([first, second])
+    one, other = steps[:, (np.isfinite(steps) & (steps != 0)).all(axis=0)]
+    if not one.size:
+        return False
+    misses = one - np.median(one / other) * other
+    is_typical = np.median(np.abs(misses / one)) < _ROUNDING
+    return bool(is_typical and misses.std() < 10 * _ROUNDING * one.std())

@@ -26,12 +26,12 @@ def te_panels(result: Result, subjects: list[Subject]) -> list[Panel]:
     """Each component's TE, if T and E were fitted together."""
     if (joint := result.joint) is None:
         return []
-    return [
-        Panel(f"{subject.name(name)} · TE", partial(_draw_te, subject, joint, name), _SIZE)
-        for subject in subjects
-        if subject.field == "E"
-        for name in joint.pairs
-    ]
+    by_field, panels = {subject.field: subject for subject in subjects}, []
+    for name, parts in joint.pairs.items():
+        names = (by_field[field].name(own) for field, own in (p.split(":", 1) for p in parts))
+        title = " \N{MULTIPLICATION SIGN} ".join(dict.fromkeys(names))
+        panels.append(Panel(f"{title} · TE", partial(_draw_te, by_field["E"], joint, name), _SIZE))
+    return panels
 
 
 def null_panels(result: Result, subjects: list[Subject]) -> list[Panel]:
@@ -65,7 +65,7 @@ def _draw_te(subject: Subject, joint: JointFit, name: str, cell: Cell) -> None:
     factor, edges = to_dl(joint.spectra), np.asarray(joint.spectra.edges)
     power, error = factor * joint.spectrum[name], factor * joint.spectrum_error[name]
     subject.band_axis(axes)
-    axes.set_ylabel(in_unit(r"$D_\ell^{TE}$", unit_label(subject.fit.unit[name], squared=True)))
+    axes.set_ylabel(in_unit(r"$D_\ell^{TE}$", unit_label(joint.unit(name), squared=True)))
     axes.axhline(0, color=MUTED, lw=0.7)
     if (scale := subject.cmb_scale(name)) is not None and edges[-1] <= _CAMB_LMAX:
         true = subject.truth.spectra.get("cmb", {}).get("TE") if subject.truth else None

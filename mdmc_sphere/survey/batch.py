@@ -236,6 +236,10 @@ def _run(loaded: LoadedConfig, report: bool, out: Path, overwrite: bool, nthread
     for field, fit in result.fits.items():
         numbers = main_numbers(fit, result.bands)
         row |= {f"{field}_{name}": value for name, value in numbers.items()}
+    if result.joint is not None:
+        row["TE_p_value"] = float(result.joint.fit.p_value)
+    if result.null_tests:
+        row["least_null_p_value"] = float(np.fmin.reduce([t.p_value for t in result.null_tests]))
     return row
 
 

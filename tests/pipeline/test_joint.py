@@ -43,6 +43,9 @@ def test_te_and_its_covariance_are_those_of_the_skys_own_modes(toy, maps, tmp_pa
     stored = json.loads((tmp_path / "out" / "summary.json").read_text())["fits"]["TE"]["components"]
     np.testing.assert_allclose(stored["cmb"]["spectrum"], joint.spectrum["cmb"])
     np.testing.assert_allclose(stored["cmb"]["spectrum_error"], errors[1])
+    table = mdmc.to_tables(result)["bandpowers"]
+    rows = table[(table["field"] == "TE") & (table["component"] == "cmb")]
+    np.testing.assert_allclose(rows["spectrum"], joint.spectrum["cmb"])
     assert list(stored) == ["cmb", "dust"]
     assert joint.fit.p_value > 1e-3
     assert [(each.field, each.p_value > 1e-3) for each in result.null_tests] == [

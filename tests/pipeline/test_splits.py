@@ -93,6 +93,13 @@ def test_bad_splits_are_refused(toy, tmp_path, spoil, words):
         mdmc.spectral_matrices([mdmc.Splits(each) for each in splits])
 
 
+def test_splits_that_share_only_the_filling_of_their_holes_are_no_copies(toy):
+    splits = toy_splits(toy, [2] * 4)[0]
+    splits[1, :9000] = splits[0, :9000]
+    with pytest.warns(mdmc.DataWarning, match="splits 1-2 of '0': 73% of the pixels"):
+        mdmc.spectral_matrices([mdmc.Splits(splits)], bands=[10, 40])
+
+
 def test_keys_that_do_not_go_with_splits_are_refused(toy, tmp_path):
     config = config_of(toy, tmp_path, toy_splits(toy, [2] * 4))
     first, second = config["channel"][:2]
@@ -148,3 +155,36 @@ def test_a_draft_gathers_splits_by_their_names(toy, tmp_path, pattern):
     assert [table["name"][-3:] for table in draft["channel"]] == ["100", "143"]
     assert draft["channel"][1]["splits"] == [pattern.format(143, k) for k in (1, 2)]
     assert draft["fit"] == {"noise": "splits"}
+
+
+def test_splits_hits_and_te_on_a_patch_in_a_batch_and_drawn_again(tmp_path):
+    """Two channels see one white sky, whose C_l is the area of a pixel."""
+    rng, patch = np.random.default_rng(0), mdmc.Patch((48, 48), (1e-3, 1e-3))
+    hits = np.linspace(0.3, 1, 48) * np.ones((48, 1))
+    mdmc.write_map(tmp_path / "hits.fits", mdmc.Map(hits, patch))
+    sky = rng.normal(size=(3, 48, 48))
+    for name, split in np.ndindex(2, 3):
+        values = sky + rng.normal(size=sky.shape) / np.sqrt(hits)
+        mdmc.write_map(tmp_path / f"7_{name}{split}.fits", mdmc.Map(values, patch))
+    files = [[str(tmp_path / f"{{seed}}_{name}{k}.fits") for k in range(3)] for name in range(2)]
+    table = {"fwhm_arcmin": 0, "hits": str(tmp_path / "hits.fits")}
+    config = {
+        "fields": "TEB",
+        "pixel_window": False,
+        "bands": {"edges": [600, 1300, 1900, 2400]},
+        "channel": [table | {"name": n, "splits": own} for n, own in zip("ab", files, strict=True)],
+        "component": [{"name": "cmb", "mixing": [1, 1]}],
+        "fit": {"joint": True},
+    }
+    [job] = mdmc.batch([config], tmp_path / "out", values={"seed": [7]}, workers=0)
+    assert job["TE_p_value"] > 1e-3
+    assert job["least_null_p_value"] > 1e-3
+    [folder] = (tmp_path / "out" / "jobs").iterdir()
+    joint = mdmc.load_result(folder).joint
+    errors = np.sqrt(np.diag(joint.covariance("cmb"))).reshape(3, -1)
+    assert np.abs((joint.bandpowers("cmb") - [[1e-6], [0], [1e-6]]) / errors).max() < 3.5
+    study = mdmc.montecarlo(folder, draws=3, maps=True, workers=0)
+    assert study.meta["used"] == 3
+    drawn = study[(study["field"] == "TE")]
+    np.testing.assert_allclose(drawn["truth"], joint.spectrum["cmb"], atol=0.1 * errors[1].min())
+    np.testing.assert_allclose(drawn["predicted"], errors[1], rtol=0.25)

@@ -142,7 +142,7 @@ def _component(fit: Fit, name: str) -> dict[str, Any]:
 def _joint(joint: JointFit, name: str) -> dict[str, Any]:
     (tt, te, ee), within = joint.bandpowers(name), joint.band_covariance[name]
     return {
-        "unit": joint.fit.unit[joint.pairs[name][1]],
+        "unit": joint.unit(name),
         "parts": joint.pairs[name],
         "spectrum": te,
         "spectrum_error": joint.spectrum_error[name],

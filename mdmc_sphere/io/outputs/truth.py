@@ -18,7 +18,7 @@ from mdmc_sphere.io.names import safe_name
 from mdmc_sphere.io.outputs.tree import read_tree, write_tree
 from mdmc_sphere.simulation.truth import Truth
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _INDEX = "truth.fits"
 
 

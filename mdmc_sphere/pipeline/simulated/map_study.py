@@ -135,7 +135,8 @@ def _drawn(source: Source, splits: int, coverage: Coverage) -> DrawnChannel:
         square = 1.0 if (weights := coverage.weights_of(field)) is None else weights.values**2
         ones = np.ones(coverage.geometry.shape, np.float32)
         levels[field] = mean(square * on_pixels(variance, coverage.geometry)) / mean(square * ones)
-    rms = np.sqrt(on_pixels(variance, source.geometry))
+    own = on_pixels(variance, source.geometry)
+    rms = np.sqrt(np.where(own > 0, own, np.nan))
     return DrawnChannel(source.channel, source.geometry, splits, rms, levels)
 
 
