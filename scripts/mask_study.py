@@ -1,4 +1,4 @@
-"""Measure what a mask does to maps: errors near its edge, and E turned into B.
+"""Measure what a mask does to maps: the errors near its edge.
 
 Each figure compares a filtered map of the masked sky with the same of the whole sky, over the
 pixels further than some margin from the mask. The sky is the CMB from CAMB, with no noise.
@@ -47,38 +47,29 @@ def study(name, mask, parent, fwhm_arcmin, lmax):
 
         return synthesise({field: draw_modes(parent, power, lmax=lmax, rng=rng, field=field)})
 
-    def small_scales(ell):
-        return np.sin(np.pi / 2 * np.clip(6 * ell / lmax - 1, 0, 1)) ** 2
-
-    def errors(drawn, field, factor, scale):
-        """The rms error by margin, with a fill and with zeros, over that of a `scale` sky."""
+    def errors():
+        """The rms error by margin, with a fill and with zeros, over that of the sky."""
         total = np.zeros((2, len(regions)))
         for _ in range(N_DRAWS):
-            whole = draw(drawn)
-            truth = make_map(whole, field, factor, lmax).planes[window]
+            whole = draw("T")
+            truth = make_map(whole, "T", beam, lmax).planes[window]
             filled = fill.apply(Map(whole.planes[window], mask.geometry))
             kept = np.zeros(fill.geometry.shape)
             kept[window[1:]] = mask.values > 0
             for row, sky in zip(
                 total, (filled, Map(filled.values * kept, fill.geometry)), strict=True
             ):
-                error = fill.crop(make_map(sky, field, factor, lmax)).planes - truth
+                error = fill.crop(make_map(sky, "T", beam, lmax)).planes - truth
                 row += [np.mean(error[:, region] ** 2) for region in regions]
-        skies = (make_map(draw(scale), scale, factor, lmax) for _ in range(N_DRAWS))
+        skies = (make_map(draw("T"), "T", beam, lmax) for _ in range(N_DRAWS))
         size = np.mean([np.mean(sky.values**2) for sky in skies])
         return np.sqrt(total / N_DRAWS / size)
 
     print(f"\n{name}: {fwhm_arcmin}' beam, l <= {lmax}")
     print(f"{'margin in beams':44}" + "".join(f"{margin:8}" for margin in MARGINS))
     print(f"{'share of the pixels':44}" + "".join(f"{each.mean():8.2f}" for each in regions))
-    for label, case in {
-        "T smoothed by one more beam / T": ("T", "T", beam, "T"),
-        "B made from E / E": ("E", "B", np.ones_like, "E"),
-        "B made from E / lensing B": ("E", "B", np.ones_like, "B"),
-        "the same at small scales": ("E", "B", small_scales, "B"),
-    }.items():
-        for method, row in zip(("filled", "zeros"), errors(*case), strict=True):
-            print(f"{label + ', ' + method:44}" + "".join(f"{value:8.4f}" for value in row))
+    for method, row in zip(("filled", "zeros"), errors(), strict=True):
+        print(f"{'T smoothed by one more beam, ' + method:44}" + "".join(f"{x:8.4f}" for x in row))
 
 
 def main():

@@ -25,14 +25,14 @@ from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.harmonics import analyse, combine, draw_modes, shells, synthesise
 from mdmc_sphere.geometry.healpix.sphere import Sphere
-from mdmc_sphere.geometry.masks import make_weights
 from mdmc_sphere.geometry.patch.patch import Patch
-from mdmc_sphere.geometry.weighting import Weighting
+from mdmc_sphere.geometry.purity import PURE_B
 from mdmc_sphere.inference.estimate import fit
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.reading import read_mask
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.pipeline.footprint import Coverage
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import analysis_lmax, default_bands
 from mdmc_sphere.spectra.measure import Spectrometer
@@ -120,11 +120,12 @@ class Study:
 
     def __init__(self, case: Case, mask: Map | None) -> None:
         self.case, geometry = case, case.geometry
-        tapers = make_weights([geometry], mask=mask if case.masked else None)
-        self.weights = tapers[geometry] if tapers else None
-        self.weighting = Weighting(self.weights) if self.weights else None
+        self.coverage = Coverage([geometry], mask=mask if case.masked else None, nthreads=1)
+        self.weights = self.coverage.weights
+        self.purifier = self.coverage.purifier(geometry) if "B" in case.fields else None
+        widest = self.purifier.weights if self.purifier else self.weights
         default = default_bands(
-            geometry, CHANNELS, weights=self.weights, fields=case.fields, min_channels=4
+            geometry, CHANNELS, weights=widest, fields=case.fields, min_channels=4
         )
         wide = Bands([default.lmin, *default.edges[2:-1:2], default.edges[-1]])
         self.bands = {"default": default, "wide": wide}
@@ -133,11 +134,14 @@ class Study:
 
     def modes(self, draw: int) -> dict[str, list[Modes]]:
         maps = observe(self.case, np.random.default_rng([draw, int(self.case.depth)]))
-        if self.weighting:
-            maps = [self.weighting.apply(sky) for sky in maps]
         lmax = analysis_lmax(self.bands["default"], self.case.geometry, self.weights)
-        analysed = [analyse(sky, lmax=lmax, transform=ONE_THREAD) for sky in maps]
-        return {field: [each[field] for each in analysed] for field in self.case.fields}
+        options = {"lmax": lmax, "transform": ONE_THREAD}
+        wanted = self.bands["default"].lmax
+        analysed = [analyse(self.coverage.tapered(sky), wanted=wanted, **options) for sky in maps]
+        modes = {field: [each[field] for each in analysed] for field in self.case.fields}
+        if self.purifier:
+            modes[PURE_B] = [self.purifier.apply(sky, **options) for sky in maps]
+        return modes
 
     def add(self, modes: dict[str, list[Modes]]) -> None:
         components = [
@@ -148,7 +152,12 @@ class Study:
         for name, noise in (("default", "white"), ("default", "free"), ("wide", "white")):
             if name not in self.spectrometers:
                 self.spectrometers[name] = Spectrometer(
-                    modes, CHANNELS, self.bands[name], weights=self.weights, nthreads=1
+                    modes,
+                    CHANNELS,
+                    self.bands[name],
+                    weights=self.weights,
+                    purifier=self.purifier,
+                    nthreads=1,
                 )
             if name not in measured:
                 measured[name] = self.spectrometers[name].measure(modes)
@@ -176,6 +185,7 @@ class Study:
                 f"({spread[judged].min():.2f}-{spread[judged].max():.2f}) "
                 f"| {np.mean([each.mismatch / each.dof for each in fits]):.3f} "
                 f"| {np.mean([each.p_value < 0.05 for each in fits]):.1%} "
+                f"| {np.mean([each.p_value > 0.95 for each in fits]):.1%} "
                 f"| {sum(not each.converged for each in fits)} |",
                 flush=True,
             )
@@ -204,7 +214,7 @@ def main() -> None:
 
     print(
         "| case | field | bands | noise | worst bias | mean pull (worst) | spread (range) "
-        "| mismatch / dof | p < 0.05 | not converged |\n" + "|---" * 10 + "|"
+        "| mismatch / dof | p < 0.05 | p > 0.95 | not converged |\n" + "|---" * 11 + "|"
     )
     for name in names:
         study = Study(CASES[name], mask)

@@ -36,6 +36,9 @@ class Rung:
     shift: float
 
 
+_EXACT = 0.05  # of the expected mismatch
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """Fitted parameters, their errors and the quality of the fit, for Q bands and D channels.
@@ -198,11 +201,14 @@ def _between_bands(error: Floats, coupling: Floats, correlation: Floats | None) 
 
 
 def quality(fit: Fit) -> str:
-    """One of "good", "marginal", "poor", "untestable" and "not converged"."""
+    """One of "good", "marginal", "poor", "too good", "untestable" and "not converged"."""
     if not fit.converged:
         return "not converged"
     if math.isnan(fit.p_value):
         return "untestable"
+    # Matrices that were computed from a model, as for a forecast, match it exactly.
+    if fit.p_value > 1 - MARGINAL and fit.mismatch > _EXACT * fit.expected_mismatch:
+        return "too good"
     return "poor" if fit.p_value < POOR else "marginal" if fit.p_value < MARGINAL else "good"
 
 

@@ -9,7 +9,7 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import Notice, Severity
 from mdmc_sphere.fitting.derivatives import Frame
 from mdmc_sphere.fitting.detection import chance_limit, significances
-from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.fit import Fit, quality
 from mdmc_sphere.fitting.gains import doubtful_gains, gains_are_far
 from mdmc_sphere.fitting.mismatch import band_names
 from mdmc_sphere.fitting.printing import POOR
@@ -37,6 +37,14 @@ def diagnose(fit: Fit, frame: Frame, errors: Errors) -> tuple[Notice, ...]:
             "model. Try more components, free noise, gains or a wider mask."
         )
         found.append(Notice(text, "poor_fit", "wrong"))
+    if quality(fit) == "too good":
+        text = (
+            f"The model fits better than chance allows: a mismatch of {fit.mismatch:.0f} where "
+            f"{fit.expected_mismatch:.0f} is expected, as happens in under one sky in a hundred. "
+            "The data may have more modes than were counted, so that the errors are too large and "
+            "the p-value tests little. If the depth is uneven, give each channel's `hits`."
+        )
+        found.append(Notice(text, "too_good_fit"))
     if frame.problem.rounding > 0.1:
         text = (
             "Some channels agree so closely that rounding leaves the mismatch uncertain by up to "

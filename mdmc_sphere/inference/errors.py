@@ -14,6 +14,7 @@ from mdmc_sphere.fitting.derivatives import Arrow, Frame, band_traces, informati
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 _NULL = 1e-13  # a normalised curvature below this is rounding, and the direction undetermined
+_PROBES = 8
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Errors:
     shared_rank: int
     leverage: Floats  # (Q,) how many of the shared parameters each band pays for
     excess: Floats  # (Q,) what variation inside a band, and staging, add to the mean mismatch
+    unevenness: Floats  # (2, Q) the mean square and cube of a band's variances, if their mean is 1
     staging_variance: float  # what staging adds to the mismatch's variance
 
     def of_terms(self, terms: slice) -> tuple[Floats, Floats]:
@@ -125,6 +127,9 @@ def estimate_errors(
     regular = (solve**2).sum(axis=2) + (follow @ shared * follow).sum(axis=2)
     irregular = ((to_powers @ local_null) ** 2).sum(axis=2)
     irregular += ((follow @ found.null) ** 2).sum(axis=2)
+    leverage, shared_rank = by_band(inverse), int(np.count_nonzero(~null.any(axis=0)))
+    # The shared parameters take up more of the mismatch, or less, as the data's variance does.
+    overpaid = (np.sum(inverse * spread) / 2 - shared_rank) * leverage / max(leverage.sum(), 1e-9)
     return Errors(
         shared=(shared + shared.T) / 2,
         shared_unknown=(found.null**2).sum(axis=1) > np.abs(np.diagonal(shared)),
@@ -135,9 +140,10 @@ def estimate_errors(
         curvature=curvature,
         inverse_root=root,
         local_rank=np.count_nonzero(root.any(axis=1), axis=1),
-        shared_rank=int(np.count_nonzero(~null.any(axis=0))),
-        leverage=by_band(inverse),
-        excess=_excess(frame, spectra, terms, root, variance) + found.excess,
+        shared_rank=shared_rank,
+        leverage=leverage,
+        excess=_excess(frame, spectra, terms, root, variance) + found.excess - overpaid,
+        unevenness=_unevenness(frame, terms, root),
         staging_variance=found.variance,
     )
 
@@ -166,6 +172,33 @@ def _excess(
     before = boost * traces.sum(axis=1) / 2 - present * (present + 1) / 2
     absorbed = (variance.local @ root * root).sum(axis=(1, 2)) / 2
     return before - (absorbed - np.count_nonzero(root.any(axis=1), axis=1))
+
+
+def _unevenness(frame: Frame, terms: Floats | None, root: Floats) -> Floats:
+    """(2, Q): the factors that unequal variances put on the mismatch's variance and skew.
+
+    They are measured on a few fixed random matrices, less what the band's parameters absorb.
+    """
+    if terms is None:
+        return np.ones((2, len(root)))
+    layout, active = frame.problem.layout, frame.problem.active
+    first, second = (frame.vectors[:, :, each[: layout.n_local]] for each in (layout.u, layout.v))
+    factors = frame.factors[:, : layout.n_local]
+    absorb = 2 * frame.problem.weights[:, None, None] * (root @ root.mT)
+    absorb *= factors[:, :, None] * factors[:, None]
+
+    def left(matrices: Floats) -> Floats:
+        taken = absorb @ np.sum(matrices @ first * second, axis=-2)[..., None]
+        half = first @ (taken * second.mT)
+        return matrices - half - half.mT
+
+    draws = np.random.default_rng(0).standard_normal((_PROBES, *terms[:, 0].shape))
+    probes = [left((draws + draws.mT) * active[:, :, None] * active[:, None])]
+    for _ in range(2):
+        probes.append(left(sum(each @ probes[-1] @ each for each in terms.swapaxes(0, 1))))
+    size, mean, *powers = (np.sum(probes[k // 2] * probes[-(-k // 2)], (0, 2, 3)) for k in range(4))
+    ratio = np.divide(size, mean, out=np.zeros_like(size), where=(size > _NULL) & (mean > 0))
+    return np.maximum(powers * ratio ** [[2], [3]] / np.maximum(size, _NULL), 1)
 
 
 def _variance(

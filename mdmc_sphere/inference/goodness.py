@@ -28,8 +28,12 @@ class Goodness:
     pair_p_value: Floats
 
 
-def assess(frame: Frame, errors: Errors) -> Goodness:
-    """Compare the mismatch at an optimum with what a true model would leave."""
+def assess(frame: Frame, errors: Errors, correlation: Floats | None = None) -> Goodness:
+    """Compare the mismatch at an optimum with what a true model would leave.
+
+    That is a sum of squares whose first three cumulants follow from the variance of the matrices,
+    and from the `correlation`, (Q, Q), between bands.
+    """
     problem, state = frame.problem, frame.state
     left = count_data(problem.layout, problem.active) - errors.local_rank
     dof = int(left.sum()) - errors.shared_rank
@@ -38,30 +42,40 @@ def assess(frame: Frame, errors: Errors) -> Goodness:
     freedom = band_dof + _held(frame)
     expected = freedom + (_few_modes_excess(frame) + errors.excess) * (left > 0)
     mean = expected.sum()
-    variance = 2 * mean**2 / max(freedom.sum(), 1e-3) + errors.staging_variance
-    shape = 2 * mean**2 / variance if variance > 0 and dof > 0 else 0.0
+    unit = expected / np.maximum(freedom, 1e-3)
+    variances, skews = (
+        expected * errors.unevenness * [2 * unit, 8 * unit**2] * (freedom * left > 1e-3)
+    )
+    scatter = np.sqrt(np.abs(variances))
+    together = scatter if correlation is None else correlation**2 @ scatter
+    variance = (scatter @ together + errors.staging_variance) * (dof > 0)
+    skew = skews.sum() * (variance / max(variances.sum(), 1e-300)) ** 2
     pair_mismatch, pair_dof = _pairs(frame, errors)
     pair_dof *= max(dof, 0) / max(int(left.sum()), 1)
     return Goodness(
         dof=dof,
         expected_mismatch=float(mean),
-        p_value=float(_p_value(np.array(state.bands.sum()), np.array(mean), np.array(shape))),
+        p_value=float(_p_value(state.bands.sum(), mean, variance, skew)),
         band_mismatch=state.bands,
         band_dof=band_dof,
-        band_p_value=_p_value(state.bands, expected, freedom * (left > 0)),
+        band_p_value=_p_value(state.bands, expected, variances, skews),
         pair_mismatch=pair_mismatch,
         pair_dof=pair_dof,
-        pair_p_value=_p_value(pair_mismatch, pair_dof, pair_dof),
+        pair_p_value=_p_value(pair_mismatch, pair_dof, 2 * pair_dof, 8 * pair_dof),
     )
 
 
-def _p_value(statistic: Floats, mean: Floats, freedom: Floats) -> Floats:
-    """The upper tail of a chi-squared of `freedom` degrees, stretched to have this mean."""
+def _p_value(statistic: Floats, mean: Floats, variance: Floats, skew: Floats) -> Floats:
+    """The upper tail of the chi-squared that is moved and stretched to have these cumulants."""
     from scipy.special import chdtrc
 
-    testable = (freedom > 1e-3) & (mean > 0)
-    freedom, mean = np.where(testable, freedom, 1.0), np.where(testable, mean, 1.0)
-    return np.where(testable, chdtrc(freedom, statistic * freedom / mean), np.nan)
+    testable = (variance > 2e-3) & (mean > 0)
+    variance, skew = np.where(testable, variance, 2.0), np.where(testable, skew, 8.0)
+    unit = skew / (4 * variance)
+    freedom = variance / (2 * unit**2)
+    return np.where(
+        testable, chdtrc(freedom, np.maximum(freedom + (statistic - mean) / unit, 0)), np.nan
+    )
 
 
 def _held(frame: Frame) -> Ints:
@@ -82,6 +96,13 @@ def _few_modes_excess(frame: Frame) -> Floats:
     excess = _wishart_excess(modes, present)
     if layout.noise.is_blind:
         excess -= present * one
+    if layout.noise.modes is not None:
+        # The noise's own matrix has its excess too, and the two give up that of their pool.
+        own = np.maximum(layout.noise.modes.max(axis=1), present)
+        measured = layout.noise.is_measured(problem.active).sum(axis=1)
+        is_full = layout.noise.count(problem.active) > present
+        size, blocks = np.where(is_full, measured, 1), np.where(is_full, 1, measured)
+        excess += blocks * (_wishart_excess(own, size) - _wishart_excess(own + modes, size))
     for group in layout.groups:
         excess -= _wishart_excess(modes, np.minimum(present, group.dim))
     return np.maximum(excess, 0.0)

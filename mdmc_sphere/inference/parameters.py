@@ -103,7 +103,7 @@ def _in_gauge(
         **_laws(layout, gauge, state, shared_error, whole),
         **_spectra(layout, state, errors, whole),
         **_noise(problem, state, errors, shared_error, whole),
-        **vars(assess(frame, errors)),
+        **vars(assess(frame, errors, spectra.correlation)),
     )
     if objective.released is not None:
         fit = with_released_goodness(fit, objective, state.point)

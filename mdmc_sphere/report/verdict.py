@@ -27,6 +27,12 @@ _OUTCOMES = {
         "A true model would fit this badly less than once in a hundred skies. See whether one "
         "band or pair of channels stands out; if so, try more components, gains or a wider mask.",
     ),
+    "too good": (
+        "doubt",
+        "Converged, but the fit is too good",
+        "A true model would fit this well less than once in a hundred skies, so the errors may be "
+        "too large and a wrong model could pass. If the depth is uneven, give the channels' hits.",
+    ),
     "untestable": (
         "doubt",
         "Converged, but the fit cannot be tested",

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats, Ints
-from mdmc_sphere.geometry.base import Shells
+from mdmc_sphere.geometry.base import Map, Modes, Shells, Transform
 from mdmc_sphere.geometry.coupling import Combination, Coupling
+from mdmc_sphere.geometry.harmonics import combine_many, synthesise
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.spectra.averaging import Averaging
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.decoupling import Decoupler, corrected, make_decouplers
+from mdmc_sphere.spectra.matrices import SpectralMatrices, whitening
 from mdmc_sphere.spectra.variance import MaskedCounts, masked_counts
 from mdmc_sphere.spectra.windows import masked_windows
 
 _FAR = 0.6  # of a band's multipole
+# Up to this many combinations of channels are mapped, if they stand this far above the noise in
+# enough modes. On the sphere, where transforms cost most, the larger scales suffice for that.
+_BRIGHTEST, _LEAST_CONTRAST, _FEWEST_MODES = 3, 10, 2000
+_MAPPED_LMAX = 512
 _SIGNS: dict[Combination, dict[str, int]] = {
     "T": {"T": 1},
     "E+B": {"E": 1, "B": 1},
@@ -142,3 +149,61 @@ def _sources(coupling: Coupling, shells: Shells) -> tuple[Floats, Floats]:
     counts = masked_counts(sums / sums.sum(axis=1, keepdims=True), shells, coupling.footprint)
     # The correction follows the power of the whole footprint, so only the difference scatters.
     return sources, counts.n_modes / np.maximum(counts.overlap @ [1, -1] @ [1, -1], 1e-3)
+
+
+def with_bright_sky(
+    spectra: SpectralMatrices,
+    modes: Sequence[Modes],
+    averaging: Averaging,
+    weights: Map,
+    nthreads: int | None,
+) -> SpectralMatrices:
+    """Correct the variance for where on the sky the brightest combinations of channels lie.
+
+    Mode counts take the sky to be alike everywhere. But a mask is drawn around the Galaxy, so what
+    is left of that lies mostly under the taper, where noise and CMB have little weight, and
+    correlates with them by chance less than the counts say. Its map shows by how much.
+    """
+    if spectra.shift is None or spectra.tilt is None:
+        return spectra
+    first = spectra.observed + spectra.shift
+    root = np.linalg.norm(whitening(first), axis=1)[:, :, None]  # 1 / what no other channel shares
+    contrast, vectors = np.linalg.eigh(root * first * root.mT)
+    contrast, vectors = contrast[:, : -_BRIGHTEST - 1 : -1], vectors[:, :, : -_BRIGHTEST - 1 : -1]
+    vectors = vectors * (contrast > _LEAST_CONTRAST)[:, None]
+    amplitude = np.sqrt(np.maximum(contrast, _LEAST_CONTRAST))[:, None]
+    shells, parts, pixels = averaging.shells, averaging.parts, pixels_of(weights.geometry)
+    reach = _MAPPED_LMAX if pixels.spherical else np.inf
+    used = [q for q, part in enumerate(parts) if shells.ell[part.stop - 1] <= reach]
+    expected = spectra.n_modes[used] @ vectors[used].any(axis=1)
+    if not (expected > _FEWEST_MODES).any():
+        return spectra
+
+    factors = np.zeros((len(modes), len(expected), len(shells.ell)))
+    for q in used:
+        each = averaging.share[parts[q]] / shells.count[parts[q]]
+        each *= np.sqrt(spectra.n_modes[q] / (each**2 @ shells.count[parts[q]]))
+        own = averaging.gain(q).T * each
+        factors[:, :, parts[q]] = (root * vectors / amplitude)[q, :, :, None] * own[:, None]
+    mapped = np.flatnonzero(expected > _FEWEST_MODES)
+    terms = (
+        (replace(each, pixel_window=False, field="T"), lambda ell, own=own: own[mapped, : len(ell)])
+        for each, own in zip(modes, factors, strict=True)
+    )
+    lmax = int(shells.ell[parts[used[-1]].stop - 1])
+    sums = combine_many(terms, geometry=weights.geometry, lmax=lmax, pixel_window=False)
+    square = np.square(weights.values)
+    ratio, scale = np.ones(len(expected)), pixels.whole_area / pixels.mean(square**2)
+    for place, each in zip(mapped, sums, strict=True):
+        single = replace(each, values=each.values.astype(np.complex64))
+        sky = synthesise({"T": single}, transform=Transform(nthreads=nthreads)).values
+        ratio[place] = scale * pixels.mean(square * sky**2) / expected[place]
+
+    laws = vectors * amplitude / np.where(root > 0, root, np.inf)
+    # Only its products with the rest have less variance. Its own power keeps what it had.
+    own = math.sqrt(max(1 - ratio[0] ** 2, 0)) * laws[:, :, :1] @ laws[:, :, :1].mT
+    return replace(
+        spectra,
+        shift=spectra.shift + laws * (ratio - 1) @ laws.mT,
+        tilt=np.concatenate([spectra.tilt, own[:, None]], axis=1),
+    )

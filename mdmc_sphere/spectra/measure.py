@@ -19,7 +19,7 @@ from mdmc_sphere.geometry.weighting import mask_coupling
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.averaging import Averaging, make_averaging
 from mdmc_sphere.spectra.bands import Bands
-from mdmc_sphere.spectra.masking import Correction, make_correction
+from mdmc_sphere.spectra.masking import Correction, make_correction, with_bright_sky
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.variance import (
     TILT_ORDERS,
@@ -112,6 +112,9 @@ class Spectrometer:
         }
         self.corrections: dict[str, Correction] = {}
         self.noise_counts: dict[str, NoiseCounts] = {}
+        self._weights = {
+            key: purifier.weights if purifier and key == PURE_B else weights for key in modes
+        }
         self._white = {
             key: np.array([each.share[p] @ each.gain(q) ** 2 for q, p in enumerate(each.parts)])
             for key, each in self.averagings.items()
@@ -181,7 +184,17 @@ class Spectrometer:
                 "These modes differ in fields, pixels or lmax from those prepared for."
             )
         powers = {key: self._mean_power([modes[key] for modes in draws]) for key in self._form}
-        return self.from_powers(powers, of_noise=of_noise)
+        found = self.from_powers(powers, of_noise=of_noise)
+        for field, key in self._keys.items():
+            if (weights := self._weights[key]) and len(draws) == 1 and not of_noise:
+                found[field] = with_bright_sky(
+                    found[field],
+                    draws[0][key],
+                    self.averagings[key],
+                    weights,
+                    self._nthreads,
+                )
+        return found
 
     def from_powers(
         self, powers: Mapping[str, Floats], *, of_noise: bool = False

@@ -11,10 +11,11 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Shells
 from mdmc_sphere.geometry.coupling import Footprint
 from mdmc_sphere.spectra.decoupling import interpolation
-from mdmc_sphere.spectra.matrices import positive_part
+from mdmc_sphere.spectra.matrices import positive_part, whitening
 
 TILT_ORDERS = 3  # a cubic follows 1 / b^2 even where it grows a thousandfold across a band
 _MODES_PER_ORDER = 20
+_DISTRUST = 6
 _MOST_PATTERNS = 3  # of the channels' noise
 
 
@@ -161,6 +162,12 @@ def leak_variance(
     # Power from a few bright modes scatters as much as a larger power from all the band's modes.
     # The fit is told of that larger power, or it would take the scatter for a poor model.
     scarcity = np.sqrt(counts.n_modes[:, None] / source_modes)[..., None, None]
-    allowance = ((np.hypot(scarcity, 1) - 1) * far).sum(axis=1)
-    leakage = inflow + positive_part(allowance, observed)
+    allowance = positive_part(((np.hypot(scarcity, 1) - 1) * far).sum(axis=1), observed)
+    # Where leaked power is nearly all there is, its variance is known only to a factor of two, and
+    # much of it is common to all bands. Those directions get little weight, the others all theirs.
+    total, leakage = observed + allowance, inflow + allowance
+    whiten = whitening(total)
+    shares, vectors = np.linalg.eigh(whiten @ leakage @ whiten.mT)
+    directions = total @ whiten.mT @ vectors
+    leakage += _DISTRUST * (directions * shares.clip(0, 1)[:, None] ** 3) @ directions.mT
     return leakage, mean, np.concatenate([near[:, None], scarcity * far], axis=1)
