@@ -12,6 +12,6 @@ def import_extra(module: str, *, extra: str, purpose: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
-            f'Install it with: pip install "mdmc_sphere[{extra}]"'
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed ({error}). "
+            f'In the checkout of mdmc_sphere, run: pip install ".[{extra}]"'
         ) from error

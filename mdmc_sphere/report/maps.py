@@ -44,7 +44,7 @@ def input_panels(result: Result) -> list[Panel]:
     """The channels that have a preview, with the mask in outline."""
     kept, panels = _kept(result.weights), []
     for channel in result.channels:
-        if channel.name not in result.previews:
+        if channel.name not in result.previews or result.geometry is None:
             continue
         for title, image in _planes(_channel_title(channel), result.previews[channel.name]):
             own = kept if kept is not None and kept.shape == image.shape else None

@@ -20,6 +20,7 @@ from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from mdmc_sphere.errors import InputError, warn
+from mdmc_sphere.extras import import_extra
 
 T = TypeVar("T")
 _THREAD_VARIABLES = (
@@ -106,7 +107,7 @@ def dask_executor(address: str) -> Iterator[tuple[Executor, int]]:
 
     `address` may also be the file that `dask scheduler --scheduler-file` is about to write.
     """
-    distributed = _extra("distributed", "dask")
+    distributed = import_extra("distributed", extra="dask", purpose="This")
     is_file = ":" not in address or os.path.isfile(address)
     with _without_dask_logs(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
@@ -163,7 +164,7 @@ def _await_file(path: str) -> None:
 @contextmanager
 def mpi_executor() -> Iterator[tuple[Executor, int] | None]:
     """On rank 0, the other ranks and their number. Those serve until it is done, and get None."""
-    futures = _extra("mpi4py.futures", "mpi")
+    futures = import_extra("mpi4py.futures", extra="mpi", purpose="This")
     try:
         importlib.import_module("mpi4py.MPI")
     except (ImportError, RuntimeError) as error:
@@ -173,16 +174,6 @@ def mpi_executor() -> Iterator[tuple[Executor, int] | None]:
         ) from error
     with futures.MPICommExecutor() as executor:
         yield executor and (executor, executor.num_workers)
-
-
-def _extra(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"This needs {module.partition('.')[0]}, which is not installed. "
-            f'In the checkout of mdmc_sphere, run: pip install ".[{extra}]"'
-        ) from error
 
 
 def _answers(pool: ProcessPoolExecutor) -> bool:

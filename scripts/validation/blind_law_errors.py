@@ -4,16 +4,12 @@ Each figure is the rms, over skies and channels, of a law's error over its error
 """
 
 import argparse
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
+from paper_study.draws import COMPONENTS, PaperStudy
 
 import mdmc_sphere as mdmc
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from paper_study.draws import COMPONENTS, PaperStudy
 
 
 def main() -> None:
@@ -34,7 +30,7 @@ def main() -> None:
             wider = mdmc.sample(fits["T"], model=study.models["T"], **options).mixing_error
             fisher = fits["T"].mixing_error
             ratios.append([wider[n][fisher[n] > 0] / fisher[n][fisher[n] > 0] for n in COMPONENTS])
-            print(f"sky {index}, {method} over Fisher:", np.mean(ratios[-1], 1).round(2), flush=True)
+            print(f"sky {index}, {method} / Fisher:", np.mean(ratios[-1], 1).round(2), flush=True)
         if (index + 1) % 25 == 0:
             rms = np.sqrt(np.nanmean(np.square(pulls), axis=(0, 2)))
             print(f"{len(pulls)} skies, {COMPONENTS}: Fisher {rms.round(2)}", end="")

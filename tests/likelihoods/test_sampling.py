@@ -69,7 +69,8 @@ def test_a_blind_law_in_free_noise_has_the_fisher_errors_when_modes_are_many():
         assert [each.best for each in found] == pytest.approx(
             fit.mixing["dust"][[0, 1, 3]], abs=1e-3
         )
-        wider = np.maximum(fisher, np.insert([each.std for each in found], 2, 0))
+        sandwich = np.insert([each.std**2 / each.fisher_error for each in found], 2, 0)
+        wider = np.maximum(fisher, sandwich)
         assert posterior.widened(fit).mixing_error["dust"] == pytest.approx(wider)
 
 
@@ -151,7 +152,7 @@ def test_what_cannot_be_sampled_is_refused(amplitude, monkeypatch):
     with pytest.raises(mdmc.InputError, match="`samples` is 0"):
         mdmc.sample(fit, model=model, samples=0)
     monkeypatch.setitem(sys.modules, "emcee", None)
-    with pytest.raises(mdmc.InputError, match=r"mdmc_sphere\[sample\]"):
+    with pytest.raises(mdmc.InputError, match=r"\.\[sample\]"):
         mdmc.sample(fit, model=model)
 
 

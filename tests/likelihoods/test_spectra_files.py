@@ -145,5 +145,5 @@ def test_a_sacc_file_that_cannot_be_used_says_why(survey, tmp_path, monkeypatch)
     with pytest.raises(mdmc.InputError, match=r"a\.fits is damaged"):
         mdmc.read_bandpowers(file, field="B")
     monkeypatch.setitem(sys.modules, "sacc", None)
-    with pytest.raises(mdmc.InputError, match=r"mdmc_sphere\[sacc\]"):
+    with pytest.raises(mdmc.InputError, match=r"\.\[sacc\]"):
         mdmc.read_bandpowers(partial, field="B")

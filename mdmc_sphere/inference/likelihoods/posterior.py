@@ -52,7 +52,7 @@ class Posterior:
     bounds : (P, 2)
         The ends of each parameter's range.
     mixing_error : dict of (D,) or (D, dim)
-        As in `Fit`, but the posterior's standard deviation wherever that is the larger.
+        As in `Fit`, but raised to std^2 / fisher_error wherever the posterior is the wider.
     chains, convergence
         With their burn-in; None for profiles.
     profiles : dict of (2, N)

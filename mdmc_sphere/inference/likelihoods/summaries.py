@@ -82,7 +82,7 @@ def _posterior(
     for block in layout.blocks:
         name = block.component.name
         own = fit.mixing_error[name]
-        mixing_error[name] = np.maximum(own, by_entry[:, block.columns].reshape(own.shape))
+        mixing_error[name] = _law_error(own, by_entry[:, block.columns].reshape(own.shape))
     if target.improvement > 1:
         text = (
             f"The best fit to all bands at once is better than the result's by "
@@ -99,3 +99,14 @@ def _posterior(
         warnings=(*notices, *(each for each in fit.warnings if each.severity == "wrong")),
         **fields,
     )
+
+
+def _law_error(fisher: Floats, width: Floats) -> Floats:
+    """The scatter of a free law's entries, from their Fisher errors and posterior widths.
+
+    Chance differences between fitted bandpowers pass for information on the law. They raise the
+    Fisher matrix J, and the variance of the gradient with it, but not the curvature H that the
+    posterior has. The law then scatters as H^-1 J H^-1.
+    """
+    is_wider = (fisher > 0) & (width > fisher)
+    return np.where(is_wider, width**2 / np.where(is_wider, fisher, 1.0), fisher)

@@ -213,8 +213,10 @@ def _load(path: Path) -> Any:
     except MemoryError:
         raise
     except Exception as error:  # sacc lets through whatever astropy or its own tables raise
+        cause = f"{type(error).__name__}: {error}".splitlines()[0][:100]
         raise InputError(
-            f"{path} is damaged or is not a SACC file ({type(error).__name__}: {error})."
+            f"{path} is damaged or is not a SACC file ({cause}). Copy it again; for a run's "
+            "spectra, use `mdmc export`."
         ) from error
     if not len(loaded):
         raise InputError(f"{path} holds no SACC data points. Give a file of spectra.")

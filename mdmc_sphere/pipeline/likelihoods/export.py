@@ -149,7 +149,9 @@ def _channel_block(result: Result, fields: str, fit: Fit) -> Block:
     window_ell, windows = _pair_windows(result, fit, maps)
     is_correlated = any(first != second for first, second in noise.free)
     is_noisy = (
-        np.full(len(maps), noise.given is None) if noise.modes is None else ~noise.modes.any(0)
+        np.full(len(maps), noise.given is None)
+        if noise.modes is None
+        else noise.modes.max(axis=0) == 0
     )
     return Block(
         maps,
