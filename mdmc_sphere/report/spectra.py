@@ -105,6 +105,11 @@ def _draw_spectrum(subject: Subject, name: str, cell: Cell) -> None:
             0.5, 0.5, "model rejected", color=MUTED, size=20, alpha=0.45, rotation=18, **place
         )
 
+    # A shape's bands all follow a few parameters, so points would overstate the evidence.
+    own_parameters = fit.parameter_value.keys() - {
+        f"{name}.{key}" for key in fit.indices.get(name, ())
+    }
+    is_shaped = any(key.rpartition(".")[0] == name for key in own_parameters)
     expected = np.empty(0)
     if reference is not None and edges is not None:
         expected = factor * reference.bandpowers
@@ -114,13 +119,20 @@ def _draw_spectrum(subject: Subject, name: str, cell: Cell) -> None:
             own = np.arange(max(edges[0], 2), min(edges[-1], len(reference.cl)))
             curve = dl_factor(own) * reference.cl[own]
             axes.plot(own, curve, color=INK, lw=0.9, label=reference.label)
-        if error.any():
+        if error.any() and not is_shaped:
             draw_pulls(cell.chart(), ell, power - expected, error, colour=colour)
 
     is_clear = power > 2 * error
     is_steep = is_clear.any() and power[is_clear].max() > 30 * power[is_clear].min()
     label = "fit" if error.any() else "given"
-    if is_steep and subject.cmb_scale(name) is None:
+    if is_shaped and np.isfinite(error).all():
+        axes.plot(ell, power, color=colour, label="fitted shape")
+        axes.fill_between(ell, power - error, power + error, color=colour, alpha=0.25, lw=0)
+        if not (
+            is_steep and subject.cmb_scale(name) is None and log_range(axes, power, power + error)
+        ):
+            _linear_range(axes, ell, power, error, expected)
+    elif is_steep and subject.cmb_scale(name) is None:
         _draw_steep(axes, ell, power, error, colour=colour, label=label)
     else:
         draw_points(axes, ell, power, error, colour=colour, label=label)

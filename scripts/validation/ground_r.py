@@ -62,7 +62,7 @@ def matrices(cache, r, seed):
 
 def study(name, r, arguments):
     cmb = mdmc.Component("cmb", mixing=np.ones(6), spectrum=mdmc.CmbSpectrum("B", fit=["r"]))
-    model = mdmc.Model([cmb, *FOREGROUNDS[name]], "splits")
+    model = mdmc.Model([cmb, *FOREGROUNDS[name]], arguments.noise)
     rows, codes, start = [], Counter(), time.process_time()
     for seed in range(arguments.skies):
         fit = mdmc.fit(matrices(arguments.cache, r, seed), model)
@@ -86,6 +86,7 @@ def main():
     parser.add_argument("--skies", type=int, default=500)
     parser.add_argument("--models", nargs="+", choices=FOREGROUNDS, default=["moments", "blind2"])
     parser.add_argument("--r", nargs="+", type=float, default=[0.0, 0.01])
+    parser.add_argument("--noise", choices=["splits", "uncorrelated_splits"], default="splits")
     parser.add_argument("--ladder", action="store_true")
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)
