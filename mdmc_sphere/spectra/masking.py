@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdmc_sphere.arrays import Floats, Ints
+from mdmc_sphere.errors import warn
 from mdmc_sphere.geometry.base import Map, Modes, Shells, Transform
 from mdmc_sphere.geometry.coupling import Combination, Coupling
 from mdmc_sphere.geometry.harmonics import combine_many, synthesise
@@ -25,6 +26,8 @@ _FAR = 0.6  # of a band's multipole
 # enough modes. On the sphere, where transforms cost most, the larger scales suffice for that.
 _BRIGHTEST, _LEAST_CONTRAST, _FEWEST_MODES = 3, 10, 2000
 _MAPPED_LMAX = 512
+_MOSTLY_LEAKED = 0.9  # of a channel's power in a band
+_STEADY_MODES = 100  # with fewer, chance alone can make it so
 _SIGNS: dict[Combination, dict[str, int]] = {
     "T": {"T": 1},
     "E+B": {"E": 1, "B": 1},
@@ -207,3 +210,58 @@ def with_bright_sky(
         shift=spectra.shift + laws * (ratio - 1) @ laws.mT,
         tilt=np.concatenate([spectra.tilt, own[:, None]], axis=1),
     )
+
+
+def check_reach(
+    modes: Sequence[Modes], averaging: Averaging, names: Sequence[str], bands: Bands
+) -> None:
+    """With a mask, each channel's modes must go on past the last band that uses it."""
+    for each, active, name in zip(modes, averaging.active.T, names, strict=True):
+        last = int(np.max(active * bands.edges[1:])) - 1
+        wanted = pixels_of(each.geometry).coupling_reach(last)
+        if each.lmax < min(wanted, 1.1 * last):
+            warn(
+                "modes_end_early",
+                f"The modes of {name} end at l = {each.lmax}, so the power that the mask brings "
+                "down from above is guessed, and the last bands that use them may be biased. "
+                f"Analyse the maps to l = {wanted}.",
+                severity="wrong",
+            )
+            return
+
+
+def check_means(power: Floats, names: Sequence[str]) -> None:
+    """A patch's coupling counts on the mean being gone. `power` is that of the first shells."""
+    auto = np.einsum("sii->si", power)
+    if (kept := auto[0] > 0.01 * auto[1:].mean(axis=0)).any():
+        warn(
+            "mean_not_removed",
+            f"The weighted map of {names[int(np.argmax(kept))]} still has a mean, which will leak "
+            "into the bands. Put the weights on with `Weighting(weights).apply`.",
+            severity="wrong",
+        )
+
+
+def warn_of_leakage(
+    leaked: Floats,
+    observed: Floats,
+    n_modes: Floats,
+    field: str,
+    names: Sequence[str],
+    bands: Bands,
+) -> None:
+    """Name the bands in which nearly all of a channel's power has leaked."""
+    swamped = np.einsum("qii->qi", leaked - _MOSTLY_LEAKED * observed) > 0
+    swamped &= n_modes[:, None] > _STEADY_MODES
+    if swamped.any():
+        bounds = np.flatnonzero(np.diff(swamped.any(axis=1), prepend=False, append=False))
+        edges = np.take(bands.edges, bounds).reshape(-1, 2)
+        ranges = ", ".join(f"l = {low} to {high - 1}" for low, high in edges)
+        channels = ", ".join(np.compress(swamped.any(axis=0), names))
+        warn(
+            "mostly_leakage",
+            f"In {field} at {ranges}, over {_MOSTLY_LEAKED:.0%} of the power of {channels} has "
+            "leaked through the mask. It is subtracted, but the errors there are large and rough, "
+            "and may not cover what is left. Smoother weights, or a wider taper (`apodize_deg`), "
+            "leak less.",
+        )

@@ -19,7 +19,14 @@ from mdmc_sphere.geometry.weighting import mask_coupling
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.spectra.averaging import Averaging, make_averaging
 from mdmc_sphere.spectra.bands import Bands
-from mdmc_sphere.spectra.masking import Correction, make_correction, with_bright_sky
+from mdmc_sphere.spectra.masking import (
+    Correction,
+    check_means,
+    check_reach,
+    make_correction,
+    warn_of_leakage,
+    with_bright_sky,
+)
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.variance import (
     TILT_ORDERS,
@@ -34,8 +41,6 @@ FieldModes = Mapping[str, Sequence[Modes]]
 Variance = Callable[[], Map]
 
 _LEAST_WHITE = 0.01  # of what white noise gives before the mask is corrected for
-_MOSTLY_LEAKED = 0.9  # of a channel's power in a band
-_STEADY_MODES = 100  # with fewer, chance alone can make it so
 
 
 def measure_spectra(
@@ -122,7 +127,7 @@ class Spectrometer:
         if weights is None:
             return
         for key, averaging in self.averagings.items():
-            _check_reach(modes[key], averaging, self._names, bands)
+            check_reach(modes[key], averaging, self._names, bands)
         lmax = max(each.lmax for group in modes.values() for each in group)
         if groups := [tuple(group) for group in ("T", "EB") if group[0] in modes]:
             self._prepare(
@@ -204,7 +209,7 @@ class Spectrometer:
         for correction in dict.fromkeys(self.corrections.values()):
             own = {key: powers[key] for key in correction.windows}
             if not correction.discrete and PURE_B not in own:
-                _check_means(np.sum([power[:5] for power in own.values()], axis=0), self._names)
+                check_means(np.sum([power[:5] for power in own.values()], axis=0), self._names)
             leaks |= correction.leaks(own, self.averagings)
         return {
             field: self._average(key, powers[key], leaks.get(key), of_noise)
@@ -245,7 +250,7 @@ class Spectrometer:
                 observed, mean, leaked, counts, correction.source_modes
             )
             tilt = np.concatenate([tilt, edge_tilt], axis=1)
-            _warn_of_leakage(leaked[:, 0], observed, n_modes, key[-1], self._names, self._bands)
+            warn_of_leakage(leaked[:, 0], observed, n_modes, key[-1], self._names, self._bands)
         return SpectralMatrices(
             matrices,
             n_modes,
@@ -321,57 +326,3 @@ def _check(
     form = _form(modes)
     if form.get("E") != form.get("B"):
         raise InputError("A mask mixes E and B. Give the modes of both, up to the same lmax.")
-
-
-def _check_reach(
-    modes: Sequence[Modes], averaging: Averaging, names: Sequence[str], bands: Bands
-) -> None:
-    """With a mask, each channel's modes must go on past the last band that uses it."""
-    for each, active, name in zip(modes, averaging.active.T, names, strict=True):
-        last = int(np.max(active * bands.edges[1:])) - 1
-        wanted = pixels_of(each.geometry).coupling_reach(last)
-        if each.lmax < min(wanted, 1.1 * last):
-            warn(
-                "modes_end_early",
-                f"The modes of {name} end at l = {each.lmax}, so the power that the mask brings "
-                "down from above is guessed, and the last bands that use them may be biased. "
-                f"Analyse the maps to l = {wanted}.",
-                severity="wrong",
-            )
-            return
-
-
-def _check_means(power: Floats, names: Sequence[str]) -> None:
-    """A patch's coupling counts on the mean being gone. `power` is that of the first shells."""
-    auto = np.einsum("sii->si", power)
-    if (kept := auto[0] > 0.01 * auto[1:].mean(axis=0)).any():
-        warn(
-            "mean_not_removed",
-            f"The weighted map of {names[int(np.argmax(kept))]} still has a mean, which will leak "
-            "into the bands. Put the weights on with `Weighting(weights).apply`.",
-            severity="wrong",
-        )
-
-
-def _warn_of_leakage(
-    leaked: Floats,
-    observed: Floats,
-    n_modes: Floats,
-    field: str,
-    names: Sequence[str],
-    bands: Bands,
-) -> None:
-    swamped = np.einsum("qii->qi", leaked - _MOSTLY_LEAKED * observed) > 0
-    swamped &= n_modes[:, None] > _STEADY_MODES
-    if swamped.any():
-        bounds = np.flatnonzero(np.diff(swamped.any(axis=1), prepend=False, append=False))
-        edges = np.take(bands.edges, bounds).reshape(-1, 2)
-        ranges = ", ".join(f"l = {low} to {high - 1}" for low, high in edges)
-        channels = ", ".join(np.compress(swamped.any(axis=0), names))
-        warn(
-            "mostly_leakage",
-            f"In {field} at {ranges}, over {_MOSTLY_LEAKED:.0%} of the power of {channels} has "
-            "leaked through the mask. It is subtracted, but the errors there are large and rough, "
-            "and may not cover what is left. Smoother weights, or a wider taper (`apodize_deg`), "
-            "leak less.",
-        )

@@ -1,5 +1,7 @@
 from dataclasses import replace
 
+import ducc0
+import healpy as hp
 import numpy as np
 import pytest
 
@@ -147,3 +149,61 @@ def test_what_a_mask_needs_is_asked_for(galactic, edges_only):
     offset = analyse(Map(edges_only.values * (5 + np.eye(40)), PATCH), lmax=PATCH.lmax)["T"]
     with pytest.warns(DataWarning, match="still has a mean"):
         measure_spectra({"T": [offset]}, channels, Bands([200, 500]), weights=edges_only)
+
+
+def rough(kind, shape):
+    noise = np.random.default_rng(0).random(shape)
+    return {"uniform": noise, "half missing": noise < 0.5, "most missing": noise < 0.15}[kind] * 1.0
+
+
+def corrected_in_errors(geometry, weights, channel, edges, power, truth):
+    """The offset of the bandpowers of a mean spectrum `power`, over their errors."""
+    blank = draw_modes(geometry, np.zeros_like, lmax=geometry.lmax)
+    meter = Spectrometer({"T": [blank]}, [channel], Bands(edges), weights=Map(weights, geometry))
+    found = meter.from_powers({"T": power[:, None, None]})["T"]
+    terms = found.variance_terms(found.observed)[..., 0, 0]
+    return (found.matrices.ravel() - truth) / np.sqrt(2 * (terms**2).sum(axis=1) / found.n_modes)
+
+
+@pytest.mark.filterwarnings("ignore:.*leaked through the mask")
+@pytest.mark.parametrize("kind", ["uniform", "half missing"])
+def test_rough_weights_on_the_sphere_leave_no_bias(kind, band_average):
+    weights, ell, cl = rough(kind, SPHERE.shape), np.arange(96), power_law(-2)
+    channel, edges = Channel("a", beam=Beam.gaussian(240)), [10, 20, 30, 40, 50, 60]
+    spectrum = hp.anafast(weights, lmax=126, iter=0)  # short of the pixel lattice's own peaks
+    [matrix] = ducc0.misc.experimental.coupling_matrix_rect(
+        spectrum[None], [0], np.empty((1, 96, 96))
+    )
+    power = matrix @ ((2 * ell + 1) * cl(ell) * channel.response(ell) ** 2)
+    truth = band_average(cl, SPHERE, edges)
+    assert abs(corrected_in_errors(SPHERE, weights, channel, edges, power, truth)).max() < 0.6
+
+
+@pytest.mark.filterwarnings("ignore:.*leaked through the mask", "ignore:.*still has a mean")
+@pytest.mark.parametrize("kind", ["uniform", "half missing", "most missing"])
+def test_rough_weights_on_a_patch_leave_no_bias_up_to_nyquist(kind):
+    patch, channel = replace(PATCH, periodic=True), Channel("a", beam=Beam.gaussian(15))
+    weights, edges = rough(kind, patch.shape), [300, 550, 800, 1040]
+    sky = np.fft.irfft2(channel.response(patch.multipoles()) ** 2 * (patch.multipoles() > 0))
+    mean = np.fft.rfft2(sky * np.fft.irfft2(abs(np.fft.rfft2(weights)) ** 2)).real / weights.size
+    layout = patch.layout(patch.lmax)
+    power = np.bincount(layout.shell, mean.ravel()[layout.index] * layout.weight)
+    found = corrected_in_errors(patch, weights, channel, edges, power / layout.shells.count, 1)
+    assert abs(found).max() < 0.5
+
+
+def test_a_foreground_under_the_taper_correlates_less_with_noise():
+    patch, rng = Patch((128, 128), (1e-3, 1e-3), periodic=True), np.random.default_rng(0)
+    weights = np.sin(np.linspace(0, np.pi, 128)) ** 2 * np.ones((128, 1))
+    variance = 1 / (0.05 + weights**2)
+    maps = rng.standard_normal((2, 128, 128))
+    maps[0] = 30 * np.sqrt(variance) * maps[0]
+    maps[1] += 0.5 * maps[0]
+    skies = [[Map(each, patch) for each in maps]]
+    channels, bands = [Channel("a"), Channel("b")], Bands([500, 1500, 2500], "flat")
+    [found] = measure_many(skies, channels, bands, Map(weights, patch), patch.lmax)
+    first = found["T"].variance_terms(found["T"].observed)[:, 0, 0, 0]
+    expected = np.average(weights**2, weights=weights**2 * variance)
+    expected /= np.average(weights**2, weights=weights**2)
+    assert expected < 0.8
+    np.testing.assert_allclose(first / found["T"].matrices[:, 0, 0], expected, rtol=0.05)
