@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ _LMAX_STEP = 500
 # Up to here a rougher lensing potential, which is quicker, keeps BB within 0.2%.
 _ROUGH_LMAX = 1500
 _TENSOR_LMAX = 2000
+# CAMB takes seconds, so scripts/tabulate_cmb.py stores its default spectra for these two ranges.
+TABLES = Path(__file__).with_name("planck_2018.npz")
+TABULATED = (_ROUGH_LMAX, 5000)
 
 
 @plain_arguments()
@@ -59,6 +63,8 @@ PLANCK_2018 = Cosmology()
 def cmb_spectra(lmax: int, cosmology: Cosmology = PLANCK_2018) -> dict[str, Floats]:
     """The CMB's spectra. CAMB runs once in a process for each cosmology and range.
 
+    Its output for the default cosmology, with any r and up to l = 5000, comes with the package.
+
     Returns
     -------
     dict
@@ -84,16 +90,25 @@ def cmb_templates(lmax: int, cosmology: Cosmology, *, whole: bool = True) -> dic
     """
     if lmax < 0:
         raise InputError(f"`lmax` is {lmax}. Give a multipole of 0 or more.")
-    reach = min(max(_LMAX_STEP * math.ceil(lmax / _LMAX_STEP), _SHORTEST_LMAX), _LONGEST_LMAX)
-    accuracy = 2 if lmax <= _ROUGH_LMAX else max(4, (reach - 1500) // 500)
     universe = replace(cosmology, tensor_ratio=0.0, lensed=whole or cosmology.lensed)
-    tensors = [_tensors(universe)] if whole or cosmology.tensor_ratio else []
-    parts = *_scalars(universe, reach, accuracy), *tensors
+    with_tensors = whole or cosmology.tensor_ratio != 0
+    if universe == PLANCK_2018 and lmax <= TABULATED[-1]:
+        with np.load(TABLES) as tables:
+            parts = [*tables[str(next(each for each in TABULATED if lmax <= each))]]
+            parts += [tables["tensors"]] if with_tensors else []
+    else:
+        parts = [*camb_scalars(universe, lmax), *([camb_tensors(universe)] if with_tensors else [])]
     templates = np.zeros((4, 3, lmax + 1))
     for n, part in enumerate(parts):
         templates[:, n, : len(part)] = part[: lmax + 1].T
     templates.flags.writeable = False
     return dict(zip(("T", "E", "B", "TE"), templates, strict=True))
+
+
+def camb_scalars(cosmology: Cosmology, lmax: int) -> tuple[Floats, Floats]:
+    """CAMB's unlensed TT, EE, BB and TE, and what lensing adds, good to `lmax` at least."""
+    reach = min(max(_LMAX_STEP * math.ceil(lmax / _LMAX_STEP), _SHORTEST_LMAX), _LONGEST_LMAX)
+    return _scalars(cosmology, reach, 2 if lmax <= _ROUGH_LMAX else max(4, (reach - 1500) // 500))
 
 
 @cache
@@ -108,7 +123,8 @@ def _scalars(cosmology: Cosmology, lmax: int, accuracy: int) -> tuple[Floats, Fl
 
 
 @cache
-def _tensors(cosmology: Cosmology) -> Floats:
+def camb_tensors(cosmology: Cosmology) -> Floats:
+    """CAMB's TT, EE, BB and TE of r = 1."""
     results = _run_camb(
         cosmology,
         r=1.0,

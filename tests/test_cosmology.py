@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mdmc_sphere.cosmology import Cosmology, cmb_spectra
+from mdmc_sphere.cosmology import PLANCK_2018, Cosmology, camb_scalars, camb_tensors, cmb_spectra
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.harmonics import cross_power
 from mdmc_sphere.geometry.healpix.sphere import Sphere
@@ -17,6 +17,15 @@ def test_spectra_match_plancks_best_fit(data):
     # That table's BB falls more than 3% below a converged calculation past l = 1500.
     np.testing.assert_allclose(ours["B"][:1470], bb[:1470], rtol=0.03)
     assert np.max(np.abs(ours["TE"] - te) / np.sqrt(tt * ee)) < 0.005
+
+
+def test_the_stored_spectra_are_what_camb_gives():
+    fresh = sum(camb_scalars(PLANCK_2018, 1500))[:1501] + 0.1 * camb_tensors(PLANCK_2018)[:1501]
+    for lmax, tolerance in ((1500, 1e-3), (5000, 5e-3)):
+        stored = cmb_spectra(lmax, Cosmology(tensor_ratio=0.1))
+        tt, ee, bb, te = (stored[key][2:1501] for key in ("T", "E", "B", "TE"))
+        np.testing.assert_allclose(np.transpose([tt, ee, bb]), fresh[2:, :3], rtol=tolerance)
+        assert np.max(np.abs(te - fresh[2:, 3]) / np.sqrt(tt * ee)) < tolerance
 
 
 def test_a_caller_cannot_spoil_the_cache():
