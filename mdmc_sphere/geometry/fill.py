@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from mdmc_sphere.threads import CHUNK, slices
 # the coarser grid's solution is smooth already.
 _RELAX_ALL_BELOW = 300_000
 _LAYERS = 4
+_STENCIL = 5
 _SHARES_IN_HOLES = (0.5, 0.5, 1.0)
 # Each grid gets about this many pixel updates, within these numbers of sweeps.
 _UPDATES, _FEWEST_SWEEPS, _MOST_SWEEPS = 2_000_000, 5, 30
@@ -42,8 +44,7 @@ class _Level:
     rim_parents: Ints  # for each of them, a place in `known_above`
     known_above: Ints  # the coarser pixels that hold part of the rim
     size_above: int
-    relaxed: Ints  # the holes that are relaxed
-    stencil: Ints  # (4, relaxed) their neighbours
+    sweep: list[tuple[Ints, Any]]  # runs of holes to relax, and sparse sums over their stencils
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,13 +171,26 @@ def _make_levels(grid: Grid, kept: Bools) -> list[_Level]:
         grid, parents = grid.coarsen()
         known_above, hole_parents = distinct(parents[rim]), parents[holes]
         rim_parents = np.searchsorted(known_above, parents[rim])
-        levels.append(
-            _Level(holes, hole_parents, rim, rim_parents, known_above, grid.size, relaxed, stencil)
-        )
+        sweep = _sweep(relaxed, stencil, len(holes))
+        levels.append(_Level(holes, hole_parents, rim, rim_parents, known_above, grid.size, sweep))
         known, holes = np.zeros(grid.size, bool), np.zeros(grid.size, bool)
         known[known_above] = holes[hole_parents] = True
         holes[known_above] = False
     return levels
+
+
+def _sweep(relaxed: Ints, neighbours: Ints, size: int) -> list[tuple[Ints, Any]]:
+    """Counting the pixel itself damps the chequerboard that its four neighbours alone keep."""
+    from scipy.sparse import csr_array
+
+    ones = np.ones(_STENCIL * min(len(relaxed), CHUNK), np.float32)
+    starts, runs = np.arange(0, len(ones) + 1, _STENCIL, neighbours.dtype), []
+    for part in slices(len(relaxed), CHUNK):
+        pixels = relaxed[part].astype(np.intp)
+        columns = np.vstack([neighbours[:, part], pixels], dtype=neighbours.dtype).T.ravel()
+        arrays = ones[: len(columns)], columns, starts[: len(pixels) + 1]
+        runs.append((pixels, csr_array(arrays, shape=(len(pixels), size))))
+    return runs
 
 
 def _layers(grid: Grid, holes: Bools, edge: Ints) -> Ints:
@@ -206,10 +220,7 @@ def _solve(values: Floats, levels: Sequence[_Level]) -> None:
         values[part][holes] = above.take(parents)
         done += len(parents)
 
-    sweeps = min(max(_UPDATES // len(level.relaxed), _FEWEST_SWEEPS), _MOST_SWEEPS)
-    for _ in range(sweeps):
-        for part in slices(len(level.relaxed), CHUNK):
-            # Counting the pixel itself damps the chequerboard that four neighbours alone keep.
-            pixels = level.relaxed[part]
-            around = values.take(level.stencil[:, part]).sum(axis=0)
-            values[pixels] = (around + values.take(pixels)) / 5
+    n_relaxed = sum(len(pixels) for pixels, _ in level.sweep)
+    for _ in range(min(max(_UPDATES // n_relaxed, _FEWEST_SWEEPS), _MOST_SWEEPS)):
+        for pixels, sums in level.sweep:
+            values[pixels] = sums @ values / _STENCIL

@@ -18,7 +18,7 @@ from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.frames import differ
 from mdmc_sphere.geometry.harmonics import common_geometry
 from mdmc_sphere.geometry.pixels import pixels_of
-from mdmc_sphere.threads import for_chunks
+from mdmc_sphere.threads import CHUNK, for_chunks, slices
 
 # The least weight of a kept pixel, so that weights also tell which pixels are kept.
 LEAST_WEIGHT = 1e-12
@@ -201,7 +201,8 @@ def _inspect(mask: Map) -> tuple[Map, bool]:
             f"the mask runs from {low:g} to {high:g}, but weights must be finite and not negative: "
             "is it a sky map?"
         )
-    if np.count_nonzero(mask.values > 0) == np.count_nonzero(mask.values == high):
+    flat = mask.values.reshape(-1)
+    if not any(((flat[part] > 0) & (flat[part] < high)).any() for part in slices(flat.size, CHUNK)):
         return mask, False
     # A mask tapered by harmonic smoothing ripples about 0 in the region that it means to drop.
     weights = np.where(mask.values > max(-2 * low, 0), mask.values / high, 0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mdmc_sphere.errors import InputError
@@ -20,6 +22,8 @@ class Weighting:
     ----------
     weights
         A mask or taper. Maps may hold anything, NaN included, where it is 0.
+    binary
+        Count every positive weight as 1.
 
     Examples
     --------
@@ -31,11 +35,12 @@ class Weighting:
     True
     """
 
-    def __init__(self, weights: Map) -> None:
+    def __init__(self, weights: Map, *, binary: bool = False) -> None:
         if weights.fields != "T" or not 0 <= weights.values.min() <= weights.values.max() > 0:
             raise InputError("weights must be one map, not negative or NaN, that keeps some pixels")
         self.weights = weights
-        self._offsets = pixels_of(weights.geometry).offsets(weights.values)
+        values: Any = weights.values > 0 if binary else weights.values
+        self._offsets = pixels_of(weights.geometry).offsets(values)
 
     def apply(self, sky: Map, *, overwrite: bool = False) -> Map:
         """Return the map less its offsets, times the weights. `overwrite` reuses its memory."""

@@ -96,7 +96,7 @@ class Coverage:
         self.weights = self._weights.get(self.geometry)
         self.key = digest(list(self._weights.values()), self.depths.key, purify, apodize_deg)
         self.spectrometers: dict[str, Spectrometer] = {}
-        self._soft, self._purify = soft_part(mask), purify and bool(self._weights)
+        self._mask, self._purify = mask, purify and bool(self._weights)
         self._apodize_deg, self._nthreads = apodize_deg, nthreads
         self._prepared: dict[tuple[Callable[[Map], Any], Geometry], Any] = {}
         self._locks: dict[object, Lock] = {}
@@ -156,11 +156,10 @@ class Coverage:
 
     @cached_property
     def _pure_taper(self) -> tuple[Map, int] | None:
+        soft = soft_part(self._mask), self.depths.weights(FAINT, self._nthreads)
         found = pure_taper(
             self._weights[self.geometry],
-            soft=[
-                each for each in (self._soft, self.depths.weights(FAINT, self._nthreads)) if each
-            ],
+            soft=[each for each in soft if each],
             width_deg=self._apodize_deg,
             coarsest=min(self._weights, key=lambda each: each.lmax),
             nthreads=self._nthreads,
@@ -205,7 +204,7 @@ class Coverage:
 
 
 def _cut(weights: Map) -> Weighting:
-    return Weighting(replace(weights, values=(weights.values > 0).astype(np.float32)))
+    return Weighting(weights, binary=True)
 
 
 def within_coverage(

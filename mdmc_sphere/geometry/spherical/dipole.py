@@ -35,10 +35,11 @@ class Dipole:
         self, weights: Floats, blocks: list[Block], basis: Floats, areas: Floats | float = 1.0
     ) -> None:
         self._weights, self._blocks, self._basis, self._dual = weights, blocks, basis, basis * areas
+        self._rows = [block.rows(weights) for block in blocks]
         products = np.concatenate(
             [
-                each.rows(weights) @ (each.waves[:, None] * each.waves).reshape(9, -1).T
-                for each in blocks
+                rows @ (each.waves[:, None] * each.waves).reshape(9, -1).T
+                for each, rows in zip(blocks, self._rows, strict=True)
             ]
         )
         normal = (self._dual @ products.reshape(-1, 3, 3) @ basis.transpose(0, 2, 1)).sum(axis=0)
@@ -52,20 +53,24 @@ class Dipole:
             values *= factor(self._weights)
             return
         blocks, basis = self._blocks, self._basis
-        sums = np.empty((len(basis), 3))
-        for block in blocks:
-            rows, weights = block.rows(values), block.rows(self._weights)
-            np.copyto(rows, 0, where=weights == 0)
-            weighted = rows.astype(float)
-            weighted *= weights
-            np.dot(weighted, block.waves.T, out=sums[block.arcs])
-        amplitudes = self._inverse @ np.einsum("qik,qk->i", self._dual, check_finite(sums))
+        every = [block.rows(values) for block in blocks]
+        if not np.isfinite(sums := self._sums(every)).all():
+            np.copyto(values, 0, where=self._weights == 0)
+            sums = check_finite(self._sums(every))
+        amplitudes = self._inverse @ np.einsum("qik,qk->i", self._dual, sums)
         coefficients = amplitudes @ basis
         # Taking the monopole out first leaves a remainder small enough for float32 to hold.
         monopole = values.dtype.type(amplitudes[0])
         coefficients[:, 0] -= monopole
-        for block in blocks:
-            rows = block.rows(values)
+        for block, rows, weights in zip(blocks, every, self._rows, strict=True):
             rows -= monopole
             rows -= np.dot(coefficients[block.arcs], block.waves).astype(rows.dtype, copy=False)
-            rows *= factor(block.rows(self._weights))
+            rows *= factor(weights)
+
+    def _sums(self, every: list[Floats]) -> Floats:
+        """Each arc's weighted sums against its waves, (arcs, 3), added up in float64."""
+        sums = np.empty((len(self._basis), 3))
+        with np.errstate(invalid="ignore"):
+            for block, rows, weights in zip(self._blocks, every, self._rows, strict=True):
+                np.dot(rows * weights, block.waves.T, out=sums[block.arcs])
+        return sums
