@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
@@ -116,8 +116,7 @@ def overlapped(
     if (nthreads := count_threads(nthreads)) == 1:
         yield from map(step, items)
         return
-    # OpenMP keeps a limit for each thread that calls it.
-    with ThreadPoolExecutor(2, initializer=lambda: threadpool_limits(nthreads, "openmp")) as pool:
+    with _pool(2, nthreads) as pool:
         started: deque[Future[Result]] = deque()
         for item in items:
             started.append(pool.submit(step, item))
@@ -125,3 +124,57 @@ def overlapped(
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()
+
+
+class Backlog:
+    """Transforms that are put off, so as to use the cores that a fit or a drawing leaves idle.
+
+    The jobs run in turn on a thread of their own, from `start` on. They should spend their time
+    in long calls that release Python's lock, and must not warn. Leaving the `with` block drops
+    those that have not begun.
+
+    Attributes
+    ----------
+    room
+        The bytes that waiting jobs may hold. It is 0 if there is only one thread.
+    """
+
+    def __init__(self, room: float, nthreads: int | None) -> None:
+        self.room = room if count_threads(nthreads) > 1 else 0
+        self._pool = _pool(1, count_threads(nthreads))
+        self._started = threading.Event()
+        self._jobs: set[Future[Any]] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        self.start()
+        self._pool.shutdown()
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether any job is yet to end."""
+        return bool(self._jobs)
+
+    def add(self, job: Callable[[], Result]) -> Callable[[], Result]:
+        """Queue a job, and return a function that waits for its result."""
+        self._pool.submit(self._started.wait)
+        self._jobs.add(future := self._pool.submit(job))
+        future.add_done_callback(self._jobs.discard)
+
+        def result() -> Result:
+            self.start()
+            return future.result()
+
+        return result
+
+    def start(self) -> None:
+        """Let the jobs begin."""
+        self._started.set()
+
+
+def _pool(workers: int, nthreads: int) -> ThreadPoolExecutor:
+    # OpenMP keeps a limit for each thread that calls it.
+    return ThreadPoolExecutor(workers, initializer=lambda: threadpool_limits(nthreads, "openmp"))

@@ -88,7 +88,7 @@ def suited_to_sky(
 ) -> tuple[Filter, list[Modes] | None]:
     """Make a filter `local`, or else check it on any sky that it was not fitted to.
 
-    Returns it with any `corrections` for `make_maps`.
+    Returns it with any `corrections` for `filter_modes`.
     """
     filling = coverage.for_maps
     if not local and filling is coverage:
@@ -146,9 +146,22 @@ def make_maps(
     harmonics: Harmonics,
     *,
     beam: Beam,
-    corrections: Mapping[str, Sequence[Modes] | None] | None = None,
 ) -> Separation:
     """Apply each field's filter, and join the fields of each component into one map."""
+    components = filter_modes(filters, modes, channels, coverage, harmonics, beam, {})
+    return to_maps(components, filters, channels, coverage, harmonics, beam)
+
+
+def filter_modes(
+    filters: Mapping[str, Filter],
+    modes: Sequence[Mapping[str, Modes]],
+    channels: Sequence[Channel],
+    coverage: Coverage,
+    harmonics: Harmonics,
+    beam: Beam,
+    corrections: Mapping[str, Sequence[Modes] | None],
+) -> dict[str, dict[str, Modes]]:
+    """The first half of `make_maps`: the modes of each output, by field."""
     coverage = coverage.for_maps
     components: dict[str, dict[str, Modes]] = {}
     for field, filter in filters.items():
@@ -162,10 +175,23 @@ def make_maps(
             field=field,
             pixel_window=harmonics.pixel_window,
             nthreads=harmonics.transform.nthreads,
-            corrections=(corrections or {}).get(field),
+            corrections=corrections.get(field),
         )
         for name, output in outputs.items():
             components.setdefault(name, {})[field] = output
+    return components
+
+
+def to_maps(
+    components: Mapping[str, Mapping[str, Modes]],
+    filters: Mapping[str, Filter],
+    channels: Sequence[Channel],
+    coverage: Coverage,
+    harmonics: Harmonics,
+    beam: Beam,
+) -> Separation:
+    """The second half, for which the channels' modes need no longer be in memory."""
+    coverage = coverage.for_maps
     units = {name: unit for filter in filters.values() for name, unit in filter.units.items()}
 
     def make_map(name: str) -> Map:

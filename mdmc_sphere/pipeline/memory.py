@@ -25,6 +25,7 @@ _MAPS_PER_OUTPUT = 1.4
 _MAPS_PER_NEEDLET = 0.9  # for each channel
 _BYTES_TO_RESAMPLE = 16  # for each pixel of a finer file
 _COPIES_OF_CROSS_SPECTRA = 3
+_BACKLOG_BYTES = 0.4 * _GB  # the transforms of this much take as long as a usual fit and report
 
 
 def check_memory(config: Config, sources: Sequence[Source], others: Mapping[str, Geometry]) -> None:
@@ -69,6 +70,12 @@ def mode_store(config: Config, sources: Sequence[Source], *, home: Path | None) 
             yield Cache(Path(spill))
     else:
         yield Cache()
+
+
+def backlog_bytes(config: Config, sources: Sequence[Source]) -> float:
+    """The room for maps that wait to be transformed."""
+    needed = _working_bytes(config, sources) + _mode_bytes(config, sources)
+    return min(_allowed_bytes(config) - needed, _BACKLOG_BYTES)
 
 
 def _allowed_bytes(config: Config) -> float:

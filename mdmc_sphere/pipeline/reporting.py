@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.inference.likelihoods.posterior import Posterior
@@ -14,6 +16,9 @@ from mdmc_sphere.io.outputs.results import REPORT_FILE, has_report, load_result
 from mdmc_sphere.io.outputs.truth import read_truth
 from mdmc_sphere.io.text import write_text
 from mdmc_sphere.result import Result
+
+if TYPE_CHECKING:
+    from mdmc_sphere.report.page import Gallery
 
 
 def write_report(
@@ -30,27 +35,49 @@ def write_report(
         For each part that could not be made, such as a figure, or the comparison with a truth that
         is no longer there. The page says so too, and holds all the rest.
     """
-    truth, omissions = None, []
-    if result.truth is not None:
-        try:
-            truth = read_truth(result.truth)
-        except (InputError, OSError) as error:
-            omissions.append(f"The truth of this simulation could not be read: {error}")
-    try:
-        from mdmc_sphere.report.page import build_page
+    ReportWriter().write(result, path, posteriors)
 
-        page = build_page(result, truth, omissions, _own_posteriors(result, posteriors))
-        html, omissions = page.html, list(page.omissions)
-    except Exception as error:  # even a broken matplotlib must not cost a finished run
-        omissions.append(f"The page could not be made ({type(error).__name__}: {error}).")
-        html = _bare_page(result, omissions)
-    # A file name that is not valid text reaches us with lone surrogates, which UTF-8 refuses.
-    write_text(Path(path), html.encode("utf-8", "replace").decode("utf-8"))
-    for text in omissions:
-        message = (
-            f"The report is incomplete. {text} The result is whole; `mdmc report` tries again."
-        )
-        warn("report_incomplete", message)
+
+class ReportWriter:
+    """`write_report` in two steps, the first of which can run while the maps are being made."""
+
+    def __init__(self) -> None:
+        self._drawn: dict[str, Gallery] | None = None
+
+    def begin(self, result: Result) -> None:
+        """Draw the figures that need no maps. With a truth they wait for its scores."""
+        with suppress(Exception):  # `write` tries again, and says what failed
+            from mdmc_sphere.report.page import draw_fits
+
+            self._drawn = None if result.truth else draw_fits(result, None)
+
+    def write(
+        self, result: Result, path: str | os.PathLike[str], posteriors: Sequence[Posterior] = ()
+    ) -> None:
+        """Draw the other figures, and write the page."""
+        truth, omissions = None, []
+        if result.truth is not None:
+            try:
+                truth = read_truth(result.truth)
+            except (InputError, OSError) as error:
+                omissions.append(f"The truth of this simulation could not be read: {error}")
+        try:
+            from mdmc_sphere.report.page import build_page
+
+            page = build_page(
+                result, truth, omissions, _own_posteriors(result, posteriors), self._drawn
+            )
+            html, omissions = page.html, list(page.omissions)
+        except Exception as error:  # even a broken matplotlib must not cost a finished run
+            omissions.append(f"The page could not be made ({type(error).__name__}: {error}).")
+            html = _bare_page(result, omissions)
+        # A file name that is not valid text reaches us with lone surrogates, which UTF-8 refuses.
+        write_text(Path(path), html.encode("utf-8", "replace").decode("utf-8"))
+        for text in omissions:
+            message = (
+                f"The report is incomplete. {text} The result is whole; `mdmc report` tries again."
+            )
+            warn("report_incomplete", message)
 
 
 def _own_posteriors(result: Result, posteriors: Sequence[Posterior]) -> dict[str, Posterior]:

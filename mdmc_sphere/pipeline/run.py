@@ -14,6 +14,7 @@ from mdmc_sphere.io.outputs.folders import SUMMARY, staged_folder
 from mdmc_sphere.io.outputs.results import REPORT_FILE, RESULT_FILE, TRUSTED_FILE, write_result
 from mdmc_sphere.pipeline.from_spectra import solve_spectra
 from mdmc_sphere.pipeline.progress import Progress, Stages
+from mdmc_sphere.pipeline.reporting import ReportWriter
 from mdmc_sphere.pipeline.solving import plan_run, solve
 from mdmc_sphere.result import Result
 from mdmc_sphere.threads import thread_budget
@@ -90,18 +91,18 @@ def run_quietly(
     rule["expected"] = _expected_files(loaded) + [REPORT_FILE] * report
     staging = staged_folder(out, "run", **rule) if out else nullcontext()
     with staging as folder, thread_budget(nthreads):
+        page = ReportWriter() if report and folder else None
         if plan is None:
             result = solve_spectra(loaded, stages)
         else:
-            result = solve(plan, stages, nthreads=nthreads, use_cache=use_cache)
+            early = page.begin if page else None
+            result = solve(plan, stages, nthreads=nthreads, use_cache=use_cache, meanwhile=early)
         if folder is not None:
             with stages.step("files"):
                 write_result(folder, result, destination=out)
-            if report:
-                from mdmc_sphere.pipeline.reporting import write_report
-
+            if page:
                 with stages.step("report"):
-                    write_report(result, folder / REPORT_FILE)
+                    page.write(result, folder / REPORT_FILE)
     return result
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -28,8 +29,8 @@ from mdmc_sphere.pipeline.inputs import (
     read_options,
     stated_in_header,
 )
-from mdmc_sphere.pipeline.maps import make_maps, output_beam, suited_to_sky
-from mdmc_sphere.pipeline.memory import check_memory, mode_store
+from mdmc_sphere.pipeline.maps import filter_modes, output_beam, suited_to_sky, to_maps
+from mdmc_sphere.pipeline.memory import backlog_bytes, check_memory, mode_store
 from mdmc_sphere.pipeline.models import FieldModel
 from mdmc_sphere.pipeline.null_tests import Measured, null_tests
 from mdmc_sphere.pipeline.progress import Stages, provenance
@@ -39,6 +40,7 @@ from mdmc_sphere.pipeline.transforms import Harmonics, Transformed, transform_so
 from mdmc_sphere.result import Result
 from mdmc_sphere.separation.design import make_filter
 from mdmc_sphere.spectra.bands import Bands
+from mdmc_sphere.threads import Backlog
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,18 @@ def plan_run(loaded: LoadedConfig) -> Plan:
     return Plan(loaded, inputs or Inputs([], []), models, bands, doubts)
 
 
-def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) -> Result:
-    """Transform, fit and filter. Warnings are recorded in the result, not issued."""
+def solve(
+    plan: Plan,
+    stages: Stages,
+    *,
+    nthreads: int | None,
+    use_cache: bool,
+    meanwhile: Callable[[Result], None] | None = None,
+) -> Result:
+    """Transform, fit and filter. Warnings are recorded in the result, not issued.
+
+    If the filters are ready before the transforms, `meanwhile` gets the result without its maps.
+    """
     config, path = plan.loaded.config, plan.loaded.path
     sources = [*plan.inputs.sources, *plan.inputs.differences]
     transform = Transform(config.run.transform, config.run.precise, nthreads)
@@ -88,8 +100,13 @@ def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) 
         plan = replace(
             plan, inputs=replace(plan.inputs, sources=sources[:count], differences=sources[count:])
         )
+
+        def work(coverage: Coverage) -> Result:
+            with Backlog(backlog_bytes(config, sources), nthreads) as backlog:
+                return _solve_within(plan, coverage, harmonics, stages, backlog, meanwhile)
+
         result = within_coverage(
-            lambda coverage: _solve_within(plan, coverage, harmonics, stages),
+            work,
             sources,
             mask=mask,
             apodize_deg=config.mask.apodize_deg if config.mask else None,
@@ -105,7 +122,14 @@ def solve(plan: Plan, stages: Stages, *, nthreads: int | None, use_cache: bool) 
     return replace(result, warnings=tuple(notes))
 
 
-def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: Stages) -> Result:
+def _solve_within(
+    plan: Plan,
+    coverage: Coverage,
+    harmonics: Harmonics,
+    stages: Stages,
+    backlog: Backlog,
+    meanwhile: Callable[[Result], None] | None,
+) -> Result:
     config, sources = plan.loaded.config, plan.inputs.sources
     band_keys = config.bands.model_dump(exclude_none=True)
     bands = plan.bands or choose_bands(sources, coverage, band_keys)
@@ -114,10 +138,11 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         model.check(bands)
 
     transformed: list[Transformed] = []
-    stream = transform_sources(sources, coverage, bands, harmonics, previews=True)
+    stream = transform_sources(sources, coverage, bands, harmonics, previews=True, backlog=backlog)
     for each in stages.each("transforms", stream, len(sources)):
         check_distinct(each, transformed)
         transformed.append(each)
+    backlog.start()
     with stages.step("spectra"):
         spectra = measure(transformed, coverage, bands, harmonics, joint=config.fit.joint)
     first = config.fields[0]
@@ -137,12 +162,13 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
         raise InputError(f"{plan.loaded.name}: {error}") from error
     run = Measured(transformed, spectra, coverage, bands, harmonics.transform.nthreads)
     nulls = null_tests(run, noise, fits, config)
-    # The maps need the room that these modes take.
-    transformed = [replace(each, for_spectra={}) for each in transformed]
-    del run, noise
+    modes = [each.for_maps for each in transformed]
+    origins = {each.source.channel.name: _origin(each) for each in transformed}
+    previews = {t.source.channel.name: t.preview for t in transformed if t.preview is not None}
+    del run, noise, transformed, each  # the maps need the room that their modes take
     channels = tuple(source.channel for source in sources)
     with stages.step("maps"):
-        modes, filters, ready = [each.for_maps for each in transformed], {}, {}
+        filters, ready = {}, {}
         suit = partial(
             suited_to_sky, local=config.maps.local, nthreads=harmonics.transform.nthreads
         )
@@ -153,40 +179,43 @@ def _solve_within(plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: 
                     made, fits[field], field, modes, channels, coverage
                 )
         beam = output_beam(channels, config.maps.fwhm_arcmin, filters)
-        separation = make_maps(
-            filters, modes, channels, coverage, harmonics, beam=beam, corrections=ready
+        result = Result(
+            maps={},
+            alms={},
+            beam=beam,
+            pixel_window=harmonics.pixel_window,
+            trusted=None,
+            fits=fits,
+            filters=filters,
+            models=models,
+            channels=channels,
+            bands=bands,
+            geometry=coverage.geometry,
+            transform=replace(harmonics.transform, nthreads=None),
+            weights=coverage.weights,
+            fills_apart=coverage.for_maps is not coverage,
+            fill_mask=None if coverage.for_maps is coverage else _binary(coverage.for_maps.weights),
+            purify=harmonics.purify,
+            joint=joint,
+            null_tests=nulls,
+            warnings=field_warnings(fits | ({"TE": joint.fit} if joint else {})),
+            previews=previews,
+            read_options={table.name: read_options(table, config) for table in config.channel},
+            headers={
+                each.name: stated_in_header(each.files[0], each, config) for each in config.channel
+            },
+            config=plan.loaded.text,
+            truth=config.truth,
+            provenance={},
         )
-    return Result(
-        **vars(separation),
-        fits=fits,
-        filters=filters,
-        models=models,
-        channels=channels,
-        bands=bands,
-        geometry=coverage.geometry,
-        transform=replace(harmonics.transform, nthreads=None),
-        weights=coverage.weights,
-        fills_apart=coverage.for_maps is not coverage,
-        fill_mask=None if coverage.for_maps is coverage else _binary(coverage.for_maps.weights),
-        purify=harmonics.purify,
-        joint=joint,
-        null_tests=nulls,
-        warnings=field_warnings(fits | ({"TE": joint.fit} if joint else {})),
-        previews={
-            each.source.channel.name: each.preview
-            for each in transformed
-            if each.preview is not None
-        },
-        read_options={table.name: read_options(table, config) for table in config.channel},
-        headers={
-            table.name: stated_in_header(table.files[0], table, config) for table in config.channel
-        },
-        config=plan.loaded.text,
-        truth=config.truth,
-        provenance=provenance({t.source.channel.name: _origin(t) for t in transformed}, stages)
-        | {"geometry_of": config.maps.geometry, "folder": str(plan.loaded.folder)}
-        | _mask_in_maps(config),
-    )
+        if meanwhile and backlog.is_busy:
+            meanwhile(result)
+        components = filter_modes(filters, modes, channels, coverage, harmonics, beam, ready)
+        del modes, ready
+        separation = to_maps(components, filters, channels, coverage, harmonics, beam)
+    notes = {"geometry_of": config.maps.geometry, "folder": str(plan.loaded.folder)}
+    notes |= _mask_in_maps(config)
+    return replace(result, **vars(separation), provenance=provenance(origins, stages) | notes)
 
 
 def _mask_in_maps(config: Config) -> dict[str, Any]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from mdmc_sphere.pipeline.footprint import Coverage
 from mdmc_sphere.pipeline.sources import Source, read_alone
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import channel_lmax
-from mdmc_sphere.threads import overlapped
+from mdmc_sphere.threads import Backlog, overlapped
 
 _MOST_PREVIEWS = 12
 _MOST_ZEROS = 0.01
@@ -53,7 +54,8 @@ class Transformed:
         A digest of all that `for_spectra` depends on.
     for_spectra, for_maps
         Of the tapered and of the filled map, which are one where there is no mask. Each is empty
-        if it was not asked for. The first may hold "pure B" too.
+        if it was not asked for. The first may hold "pure B" too. The second may be still in a
+        `Backlog`, and then using it waits.
     preview
         A small image of the map, for the first few channels.
     """
@@ -62,8 +64,22 @@ class Transformed:
     content: str
     key: str
     for_spectra: dict[str, Modes]
-    for_maps: dict[str, Modes]
+    for_maps: Mapping[str, Modes]
     preview: Floats | None
+
+
+class _Awaited(Mapping[str, Modes]):
+    def __init__(self, result: Callable[[], Mapping[str, Modes]]) -> None:
+        self._result = result
+
+    def __getitem__(self, field: str) -> Modes:
+        return self._result()[field]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._result())
+
+    def __len__(self) -> int:
+        return len(self._result())
 
 
 def transform_sources(
@@ -75,8 +91,13 @@ def transform_sources(
     for_spectra: bool = True,
     for_maps: bool = True,
     previews: bool = False,
+    backlog: Backlog | None = None,
 ) -> Iterator[Transformed]:
-    """Yield the modes of each source that `bands` need. Call it through `within_coverage`."""
+    """Yield the modes of each source that `bands` need. Call it through `within_coverage`.
+
+    The filled maps of the last sources, as many as it has room for, are left to the `backlog`.
+    """
+    sizes = [each.itemsize * len(each.fields) * math.prod(each.geometry.shape) for each in sources]
 
     def step(number: int) -> Transformed:
         return _transform(
@@ -87,6 +108,7 @@ def transform_sources(
             for_spectra=for_spectra,
             for_maps=for_maps,
             with_preview=previews and number < _MOST_PREVIEWS,
+            backlog=backlog if backlog and sum(sizes[number:]) <= backlog.room else None,
         )
 
     return overlapped(step, range(len(sources)), harmonics.transform.nthreads)
@@ -101,6 +123,7 @@ def _transform(
     for_spectra: bool,
     for_maps: bool,
     with_preview: bool,
+    backlog: Backlog | None,
 ) -> Transformed:
     sky = read_alone(source)
     coverage.check(sky)
@@ -135,7 +158,7 @@ def _transform(
         return analyse(coverage.tapered(sky), lmax=lmax, wanted=wanted, **options).values()
 
     def filled_modes() -> Iterable[Modes]:
-        found = analyse(filling.filled(sky), lmax=wanted, **options)
+        found = analyse(filled_map(), lmax=wanted, **options)
         if harmonics.purify and filling.weights is not None:
             found = filling.fill(geometry).purified(found, transform)
         return found.values()
@@ -154,8 +177,12 @@ def _transform(
     if purifier:
         pure = partial(purifier.apply, sky, lmax=lmax, **options)
         tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
-    filled = {}
-    if for_maps:
-        own = digest(origin, filling.key, "filled", wanted, harmonics.purify)
-        filled = modes(own, filled_modes, source.fields, filling.padded(geometry), wanted)
-    return Transformed(source, content, key, tapered, filled, image)
+    if not for_maps:
+        return Transformed(source, content, key, tapered, {}, image)
+    own = digest(origin, filling.key, "filled", wanted, harmonics.purify)
+    filled_map = cache(partial(filling.filled, sky))
+    filled = partial(modes, own, filled_modes, source.fields, filling.padded(geometry), wanted)
+    if backlog is None or harmonics.cache.holds_array(own):
+        return Transformed(source, content, key, tapered, filled(), image)
+    filled_map()  # its many short steps would each wait for the fit to release Python's lock
+    return Transformed(source, content, key, tapered, _Awaited(backlog.add(filled)), image)

@@ -36,14 +36,14 @@ class Page:
 
 
 @dataclass
-class _Gallery:
+class Gallery:
     """A section's panels with their images, and why any others have none."""
 
     name: str
     images: list[tuple[Panel, str]] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
 
-    def add(self, make_panels: Callable[[], Sequence[Panel]]) -> _Gallery:
+    def add(self, make_panels: Callable[[], Sequence[Panel]]) -> Gallery:
         with _noting(self.failures, f"The figures of the {self.name}"):
             for panel in make_panels():
                 with _noting(self.failures, f"The figure of the {self.name} {panel.title!r}"):
@@ -51,36 +51,22 @@ class _Gallery:
         return self
 
 
-def build_page(
-    result: Result,
-    truth: Truth | None,
-    omissions: Sequence[str] = (),
-    posteriors: Mapping[str, Posterior] | None = None,
-) -> Page:
-    """Draw every figure and fill the template. One figure's failure costs only that figure."""
-    omissions, comparison = list(omissions), None
-    if truth is not None:
-        with _noting(omissions, "The comparison with the truth"):
-            comparison = compare(result, truth)
-    posteriors = posteriors or {}
-    widened = {field: each.widened(result.fits[field]) for field, each in posteriors.items()}
-    result = replace(result, fits=result.fits | widened)
-    fields = subjects(result, None, truth if comparison else None)
+def draw_fits(result: Result, truth: Truth | None) -> dict[str, Gallery]:
+    """Draw the figures of the inputs, fits and filters: all that need no separated map."""
+    fields = subjects(result, None, truth)
     calibrated = [subject for subject in fields if subject.fit.gain_error.any()]
 
     def by_field(
         name: str, panels_of: Callable[[Subject], list[Panel]], chosen: list[Subject] = fields
-    ) -> _Gallery:
-        return _Gallery(name).add(partial(_side_by_side, panels_of, chosen))
+    ) -> Gallery:
+        return Gallery(name).add(partial(_side_by_side, panels_of, chosen))
 
     galleries = {
-        "maps": _Gallery("maps").add(partial(maps.component_panels, result)),
         "spectra": by_field("spectra", spectra.spectrum_panels),
-        "truth": _Gallery("residuals"),
-        "inputs": _Gallery("inputs").add(partial(maps.input_panels, result)),
+        "inputs": Gallery("inputs").add(partial(maps.input_panels, result)),
         "laws": by_field("emission laws", emission.law_panels),
         "noise": by_field("noise", spectra.noise_panels),
-        "nulls": _Gallery("null tests").add(partial(nulls.null_panels, result, fields)),
+        "nulls": Gallery("null tests").add(partial(nulls.null_panels, result, fields)),
         "gains": by_field("gains", emission.gain_panels, calibrated),
         "mismatch": by_field("mismatch", goodness.mismatch_panels),
         "weights": by_field("weights", filters.weight_panels),
@@ -89,8 +75,34 @@ def build_page(
     }
     galleries["spectra"].add(partial(nulls.te_panels, result, fields))
     galleries["inputs"].add(partial(maps.mask_panels, result))
-    galleries["local"] = _Gallery("local weights").add(partial(maps.local_panels, result))
-    galleries["posterior"] = _Gallery("posterior")
+    galleries["local"] = Gallery("local weights").add(partial(maps.local_panels, result))
+    return galleries
+
+
+def build_page(
+    result: Result,
+    truth: Truth | None,
+    omissions: Sequence[str] = (),
+    posteriors: Mapping[str, Posterior] | None = None,
+    drawn: Mapping[str, Gallery] | None = None,
+) -> Page:
+    """Draw every figure and fill the template. One figure's failure costs only that figure.
+
+    `drawn` is from `draw_fits`, if that has been called already.
+    """
+    omissions, comparison = list(omissions), None
+    if truth is not None:
+        with _noting(omissions, "The comparison with the truth"):
+            comparison = compare(result, truth)
+    posteriors = posteriors or {}
+    widened = {field: each.widened(result.fits[field]) for field, each in posteriors.items()}
+    result = replace(result, fits=result.fits | widened)
+    galleries = {
+        "maps": Gallery("maps").add(partial(maps.component_panels, result)),
+        "truth": Gallery("residuals"),
+        **(drawn or draw_fits(result, truth if comparison else None)),
+    }
+    galleries["posterior"] = Gallery("posterior")
     for posterior in posteriors.values():
         galleries["posterior"].add(partial(posterior_panels, posterior))
     if comparison is not None:
@@ -117,7 +129,7 @@ def build_page(
         score_table=comparison and score_listing(result, comparison.scores),
         choices=[
             (subject.tag, subject.fit.dimension_choice, candidate_listing(subject.fit))
-            for subject in fields
+            for subject in subjects(result, None, None)
             if subject.fit.dimension_choice is not None
         ],
         filter=next(iter(result.filters.values()), None),

@@ -46,6 +46,10 @@ class Cache:
             self.folder.mkdir(parents=True, exist_ok=True)
         return self.folder.is_dir() and os.access(self.folder, os.W_OK)
 
+    def holds_array(self, key: str) -> bool:
+        """Whether there is an entry for `array` to read."""
+        return self.folder is not None and os.path.exists(self._path(key, ".npy"))
+
     def array(self, key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """The array for `key`, mapped from its file so that it need not fit in memory."""
         if self.folder is None:

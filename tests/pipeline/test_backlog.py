@@ -1,0 +1,60 @@
+"""Transforms that are put off until the fit change no number and no figure."""
+
+import re
+import threading
+
+import numpy as np
+import pytest
+
+import mdmc_sphere as mdmc
+from mdmc_sphere.pipeline import memory, solving, transforms
+from mdmc_sphere.report import page
+from mdmc_sphere.threads import Backlog
+
+pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
+
+
+def test_a_run_with_a_backlog_is_the_run_on_one_thread(toy, tmp_path, monkeypatch):
+    config, drawn = toy.config(mask={"map": toy.folder / "mask.fits"}), []
+    monkeypatch.setattr(page, "data_uri", lambda panel: drawn.append(panel.title) or panel.title)
+    expected = mdmc.run(config, tmp_path / "one", nthreads=1)
+    titles, put_off, add = drawn.copy(), [], Backlog.add
+    drawn.clear()
+    monkeypatch.setattr(memory, "_BACKLOG_BYTES", 3 * toy.maps[0][0].nbytes)
+    monkeypatch.setattr(Backlog, "add", lambda self, job: put_off.append(job) or add(self, job))
+    monkeypatch.setattr(Backlog, "is_busy", True)
+    found = mdmc.run(config, tmp_path / "two", nthreads=2)
+
+    assert len(put_off) == 3
+    for name, sky in expected.maps.items():
+        np.testing.assert_allclose(found.maps[name].values, sky.values, rtol=1e-9, atol=1e-9)
+    assert drawn == titles[2:] + titles[:2]  # the two maps come last, and nothing twice
+    one, two = ((tmp_path / each / "report.html").read_text("utf-8") for each in ("one", "two"))
+    assert re.findall('src="(.*?)"', one) == re.findall('src="(.*?)"', two) != []
+
+
+@pytest.mark.parametrize("failing", [(solving, "measure"), (transforms, "rotate_alm")])
+def test_a_failure_on_either_side_is_raised_and_leaves_no_thread(toy, monkeypatch, failing):
+    real, calls = getattr(*failing), []
+
+    def fail(*arguments, **options):
+        calls.append(None)
+        if failing[0] is transforms and len(calls) <= len(toy.names):  # the tapered maps
+            return real(*arguments, **options)
+        raise MemoryError
+
+    monkeypatch.setattr(*failing, fail)
+    before = threading.active_count()
+    with pytest.raises(MemoryError):
+        mdmc.run(toy.config(mask={"map": toy.folder / "mask.fits"}), nthreads=2)
+    assert threading.active_count() == before
+
+
+def test_jobs_wait_for_the_start_and_are_dropped_at_the_end():
+    done = []
+    with Backlog(1, 2) as backlog:
+        backlog.add(lambda: done.append("never"))
+        assert backlog.is_busy
+    with Backlog(1, 2) as backlog:
+        backlog.add(lambda: done.append("first"))
+        assert backlog.add(done.copy)() == ["first"]
