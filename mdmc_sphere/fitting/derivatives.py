@@ -159,12 +159,18 @@ def _parts(layout: Layout) -> tuple[slice, slice]:
 
 
 def information(
-    frame: Frame, weights: Floats, metric: Floats | None = None, *, shared: bool = True
+    frame: Frame,
+    weights: Floats,
+    metric: Floats | None = None,
+    *,
+    shared: bool = True,
+    measured: Floats | None = None,
 ) -> Arrow:
     """The sum over bands of weight x tr(X dR X dR), for every pair of parameters.
 
     X is R^-1, which gives the expected curvature (twice the Fisher matrix), or W' `metric` W.
-    With ``shared=False`` only the local blocks are made.
+    With ``shared=False`` only the local blocks are made. Measured noise has the same weights and
+    follows the metric, unless `measured` gives it weights of its own.
     """
     problem, layout = frame.problem, frame.problem.layout
     n_local = layout.n_local
@@ -176,7 +182,7 @@ def information(
     linear *= weighted[:, :, None] * factors[:, None, :]
     rows, powered = _parts(layout)
     if (precision := frame.noise_precision) is not None:
-        if metric is not None:
+        if metric is not None and measured is None:
             # The measured noise is taken to share the metric's departure from R^-1.
             plain = (frame.state.whiten**2).sum(axis=1)
             ratio = np.sqrt(np.abs(autos(gram)[:, rows]) / np.where(plain > 0, plain, 1.0))
@@ -185,7 +191,8 @@ def information(
         at_d, at_e = precision[:, d], precision[:, e]
         both = at_d[:, :, d] * at_e[:, :, e] + at_d[:, :, e] * at_e[:, :, d]
         both *= (np.asarray(layout.noise.modes)[:, d] / problem.weights[:, None])[:, :, None]
-        linear[:, own, own] += both * weighted[:, own, None] * factors[:, None, own]
+        both *= 2 * (weights if measured is None else measured)[:, None, None]
+        linear[:, own, own] += both * factors[:, own, None] * factors[:, None, own]
     if not shared:
         return Arrow(linear[:, :n_local, :n_local], linear[:, :n_local, :0], np.zeros((0, 0)))
     cross = _against_mixing(

@@ -213,7 +213,11 @@ def _variance(
     if terms is None:
         return curvature + curvature
     weights = 2 * bands * frame.problem.weights**2 / spectra.n_modes
-    total, *others = (information(frame, weights, term) for term in terms.swapaxes(0, 1))
+    # Measured noise counts its own effective modes, and shares none of the sky's variance terms.
+    measured = 2 * bands * frame.problem.weights / terms.shape[1]
+    total, *others = (
+        information(frame, weights, term, measured=measured) for term in terms.swapaxes(0, 1)
+    )
     # A Gaussian prior counts as one more measurement, so the errors are the posterior's.
     return _reported(with_priors(frame.problem.layout, sum(others, total), 2), jacobian)
 

@@ -172,7 +172,7 @@ def main() -> None:
     for count in range(1, options.skies + 1):
         for correlation, observed in survey.draw():
             assess(survey, observed, starts, found[correlation], with_nulls=correlation > 0)
-        if count % 50 == 0 or count == options.skies:
+        if count % 25 == 0 or count == options.skies:
             for correlation, each in found.items():
                 print(f"Correlation {correlation}, bands {survey.bands.edges}")
                 report(each)
