@@ -188,3 +188,13 @@ def test_splits_hits_and_te_on_a_patch_in_a_batch_and_drawn_again(tmp_path):
     drawn = study[(study["field"] == "TE")]
     np.testing.assert_allclose(drawn["truth"], joint.spectrum["cmb"], atol=0.1 * errors[1].min())
     np.testing.assert_allclose(drawn["predicted"], errors[1], rtol=0.25)
+
+
+def test_a_true_model_under_a_mask_expects_its_degrees_of_freedom(toy):
+    """A bright sky's leakage widens its own variance, and not that of the differences."""
+    rng, hits = np.random.default_rng(3), np.linspace(0.2, 1, len(toy.mask))
+    sky = 30 * toy.smoothed(toy.cmb_alm, 0)[0]
+    data = [mdmc.Splits(sky + rng.normal(size=(4, len(sky))) / hits**0.5) for _ in range(5)]
+    spectra = mdmc.spectral_matrices(data, bands=[12, 32, 52], mask=toy.mask, hits=hits)
+    fit = mdmc.fit(spectra, mdmc.Model([mdmc.Component("cmb", mixing=np.ones(5))], "splits"))
+    assert fit.expected_mismatch == pytest.approx(fit.dof, rel=0.03)

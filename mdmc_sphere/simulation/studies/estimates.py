@@ -38,6 +38,8 @@ class BandTruth:
         Those of spectrum shapes, by name, where they are known.
     only_at : dict
         For a component whose law varies over the sky, the one channel where `spectra` is exact.
+    pivots : dict
+        For a subspace, the channels whose emission its coordinates are to be in every draw.
     """
 
     mixing: dict[str, Floats]
@@ -48,6 +50,7 @@ class BandTruth:
     indices: dict[str, dict[str, float]] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)
     only_at: dict[str, int | None] = field(default_factory=dict)
+    pivots: dict[str, list[int]] = field(default_factory=dict)
 
     def columns(self, names: tuple[str, ...]) -> Ints:
         """Where these components are along the axes of `spectra`."""
@@ -80,12 +83,32 @@ def fit_in_gauge(spectra: SpectralMatrices, model: Model, truth: BandTruth, **op
                 channel = truth.clearest_channel(true) if channel is None else channel
                 is_name = isinstance(channel, str)
                 wanted[name] = spectra.channels.index(channel) if is_name else int(channel)
-    if all(fit.reference[name] == channel % len(fit.gains) for name, channel in wanted.items()):
+    start = _with_pivots(fit, truth.pivots)
+    if start is fit and all(fit.reference[k] == row % len(fit.gains) for k, row in wanted.items()):
         return fit
     # Errors do not rescale with the law, so the fit is restated from where it ended.
-    model = settled(model, replace(fit, reference=fit.reference | wanted))
-    restated = fit_quietly(spectra, model, start=fit, **options)
+    model = settled(model, replace(fit, reference=start.reference | wanted))
+    restated = fit_quietly(spectra, model, start=start, **options)
     return replace(restated, converged=fit.converged and restated.converged)
+
+
+def _with_pivots(fit: Fit, pivots: dict[str, list[int]]) -> Fit:
+    """A start in which subspaces are the identity at these channels; `fit` if they already are."""
+    for name, rows in pivots.items():
+        law = fit.mixing.get(name)
+        if law is None or law.shape[1:] != (len(rows),) or pivot_channels(fit, name) == rows:
+            continue
+        turn, error = law[rows], np.ones(law.shape)
+        law = law @ np.linalg.inv(turn)
+        law[rows], error[rows] = np.eye(len(rows)), 0.0
+        fit = replace(
+            fit,
+            mixing=fit.mixing | {name: law},
+            mixing_error=fit.mixing_error | {name: error},
+            spectrum=fit.spectrum | {name: turn @ fit.spectrum[name] @ turn.T},
+            reference=fit.reference | {name: rows[0]},
+        )
+    return fit
 
 
 def compare(fit: Fit, model: Model, truth: BandTruth) -> dict[Key, Floats]:

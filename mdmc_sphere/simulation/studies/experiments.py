@@ -10,6 +10,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.joint_fit import JointFit
+from mdmc_sphere.fitting.solvers.warm_start import pivot_channels
 from mdmc_sphere.simulation.observing import Instrument
 from mdmc_sphere.simulation.scenario import Scenario
 from mdmc_sphere.simulation.sky.fields import tabulated
@@ -113,4 +114,5 @@ def truth_of_fit(fit: Fit) -> BandTruth:
         gains=fit.gains,
         indices=fit.indices,
         parameters=fit.parameter_value,
+        pivots={name: rows for name, rows in pivot_channels(fit).items() if len(rows) > 1},
     )
