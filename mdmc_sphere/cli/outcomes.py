@@ -44,7 +44,7 @@ def conclude_jobs(table: Table, path: Path) -> None:
     if "untrusted" in table.colnames:
         codes = Counter(code for cell in table["untrusted"] for code in cell.split())
         for code, count in codes.most_common():
-            text = f"{count} of the jobs have this in the column `untrusted`."
+            text = f"the column `untrusted` gives this code to {count} of the jobs."
             terminal.warn(Notice(text, code, "wrong"))
     if wrong:
         raise typer.Exit(_EXIT_STATUSES[wrong[0]["status"]])

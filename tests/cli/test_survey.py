@@ -215,7 +215,7 @@ def test_jobs_with_a_wrong_number_are_counted(toy, tmp_path):
     config = toy.config()
     config["channel"][0]["map"] = toy.write(tmp_path / "a.fits", toy.maps[0] * toy.mask)
     said = invoke("batch", toy.save(config, tmp_path), "--out", tmp_path, "--workers", "0")
-    assert "1 of the jobs have this in the column `untrusted`. [zero_pixels" in said
+    assert "`untrusted` gives this code to 1 of the jobs. [zero_pixels" in said
     assert "zero_pixels" in Table.read(tmp_path / "jobs.ecsv")["untrusted"][0]
 
 
