@@ -127,7 +127,7 @@ class Map:
 
     Parameters
     ----------
-    values : geometry.shape, (2, *shape) or (3, *shape)
+    values : geometry.shape, ``(2, *shape)`` or ``(3, *shape)``
         T; Q and U; or I, Q and U. HEALPix maps are in RING order, polarisation follows healpy's
         (COSMO) convention, and missing pixels are NaN. float32 stays float32.
     geometry

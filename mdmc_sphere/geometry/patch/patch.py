@@ -102,7 +102,7 @@ class Patch:
         return j2000_directions(wcs_of(self), x, y)
 
     def multipoles(self) -> Floats:
-        """Return |l| on the grid of `numpy.fft.rfft2`, (ny, nx // 2 + 1)."""
+        """Return ``|l|`` on the grid of `numpy.fft.rfft2`, (ny, nx // 2 + 1)."""
         return np.hypot(*wave_vectors(self.shape, self.pixel_rad))
 
     def angles(self) -> Floats:
@@ -112,7 +112,7 @@ class Patch:
         return np.pi + (from_north if self.mirrored else -from_north)
 
     def layout(self, lmax: int) -> FourierLayout:
-        """Return the arrangement of the Fourier modes with floor(|l|) <= lmax."""
+        """Return the arrangement of the Fourier modes with ``floor(|l|) <= lmax``."""
         return fourier_layout(self.shape, self.pixel_rad, lmax)
 
     def to_modes(self, maps: Floats, lmax: int, transform: Transform) -> Complexes:
