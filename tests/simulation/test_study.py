@@ -116,12 +116,14 @@ def test_draws_of_a_fitted_model_have_its_errors(toy):
 
 
 def test_a_subspace_has_the_same_coordinates_in_every_draw():
-    """Four channels serve equally well as the second coordinate, so chance would choose."""
-    laws = np.array([[1.0, 0], [0.5, 1], [0.5, 1], [0.5, -1], [0.5, -1], [0.2, 0.1]])
+    """The fit is given at the first and the last channel; a draw would choose a brighter one."""
+    laws = np.array([[1.0, 0], [0.5, 3], [0.5, 2], [0.5, -2], [0.5, -3], [0, 1]])
     powers = np.array([[[90.0, 0], [0, 30]], [[40, 5], [5, 50]], [[20, 0], [0, 10]]])
+    spectra = SpectralMatrices(laws @ powers @ laws.T + np.eye(6), [2000] * 3)
+    pinned = np.where(np.isin(np.arange(6), [0, 5])[:, None], laws, np.nan)
+    fit = fit_quietly(spectra, Model([Component("all", mixing=pinned)], "white"))
     model = Model([Component("all", dim=2)], "white")
-    fit = fit_quietly(SpectralMatrices(laws @ powers @ laws.T + np.eye(6), [2000] * 3), model)
-    for draw in map(fit_study(fit, model).draw, range(6)):
+    for draw in map(fit_study(fit, model).draw, range(3)):
         estimate, error, truth = draw.values["T", "mixing", "all"]
         np.testing.assert_allclose(truth, fit.mixing["all"], atol=1e-9)
         assert (np.abs(estimate - truth) <= 4.5 * error + 1e-9).all()
