@@ -52,6 +52,8 @@ class Correction:
         corrected alike, or a sky that two channels share would no longer cancel between them.
     sums : (Q, S)
         The weight of each measured shell in each corrected band, beams apart.
+    pseudo_modes : (Q,)
+        The modes of each band before it is corrected.
     sources, source_modes : (J + 1,) and (J,)
         Ranges of multipoles, and the modes of each that the mask's edges see. What leaks from far
         below a band has only these, however many the band has.
@@ -65,6 +67,7 @@ class Correction:
     ends: Ints
     sums: Floats
     counts: MaskedCounts
+    pseudo_modes: Floats
     sources: Floats
     source_modes: Floats
     windows: dict[str, tuple[Floats, Floats]]
@@ -137,6 +140,7 @@ def make_correction(
         ends,
         sums,
         masked_counts(sums, first.shells, coupling.footprint),
+        masked_counts(first.sums(), first.shells, coupling.footprint).n_modes,
         *_sources(coupling, first.shells),
         windows,
     )
@@ -158,6 +162,7 @@ def with_bright_sky(
     spectra: SpectralMatrices,
     modes: Sequence[Modes],
     averaging: Averaging,
+    correction: Correction,
     weights: Map,
     nthreads: int | None,
 ) -> SpectralMatrices:
@@ -169,47 +174,63 @@ def with_bright_sky(
     """
     if spectra.shift is None or spectra.tilt is None:
         return spectra
-    first = spectra.observed + spectra.shift
-    root = np.linalg.norm(whitening(first), axis=1)[:, :, None]  # 1 / what no other channel shares
-    contrast, vectors = np.linalg.eigh(root * first * root.mT)
-    contrast, vectors = contrast[:, : -_BRIGHTEST - 1 : -1], vectors[:, :, : -_BRIGHTEST - 1 : -1]
-    vectors = vectors * (contrast > _LEAST_CONTRAST)[:, None]
-    amplitude = np.sqrt(np.maximum(contrast, _LEAST_CONTRAST))[:, None]
-    shells, parts, pixels = averaging.shells, averaging.parts, pixels_of(weights.geometry)
+    pixels, shells, parts = pixels_of(weights.geometry), averaging.shells, averaging.parts
     reach = _MAPPED_LMAX if pixels.spherical else np.inf
-    used = [q for q, part in enumerate(parts) if shells.ell[part.stop - 1] <= reach]
-    expected = spectra.n_modes[used] @ vectors[used].any(axis=1)
-    if not (expected > _FEWEST_MODES).any():
+    n_modes = spectra.n_modes * [shells.ell[part.stop - 1] <= reach for part in parts]
+    duals, laws = _bright_combinations(spectra.observed + spectra.shift, n_modes)
+    counts, axes = np.linalg.eigh(np.tensordot(n_modes, duals.mT @ laws, 1))
+    if not (mapped := counts > _FEWEST_MODES).any():
         return spectra
+    duals, laws = duals @ axes[:, mapped] / np.sqrt(counts[mapped]), laws @ axes[:, mapped]
 
-    factors = np.zeros((len(modes), len(expected), len(shells.ell)))
-    for q in used:
-        each = averaging.share[parts[q]] / shells.count[parts[q]]
-        each *= np.sqrt(spectra.n_modes[q] / (each**2 @ shells.count[parts[q]]))
-        own = averaging.gain(q).T * each
-        factors[:, :, parts[q]] = (root * vectors / amplitude)[q, :, :, None] * own[:, None]
-    mapped = np.flatnonzero(expected > _FEWEST_MODES)
+    factors = np.zeros((*duals.shape[1:], len(shells.ell)))
+    for band in np.flatnonzero(n_modes).tolist():
+        part = parts[band]
+        each = averaging.share[part] / shells.count[part]
+        each *= np.sqrt(n_modes[band] * correction.pseudo_modes[band])
+        # Signs with no order (Rudin and Shapiro's) keep the bands from adding up in places.
+        each *= (-1) ** (band & band >> 1).bit_count()
+        factors[..., part] = duals[band, :, :, None] * (averaging.gain(band).T * each)[:, None]
     terms = (
-        (replace(each, pixel_window=False, field="T"), lambda ell, own=own: own[mapped, : len(ell)])
+        (replace(each, pixel_window=False, field="T"), lambda ell, own=own: own[:, : len(ell)])
         for each, own in zip(modes, factors, strict=True)
     )
-    lmax = int(shells.ell[parts[used[-1]].stop - 1])
-    sums = combine_many(terms, geometry=weights.geometry, lmax=lmax, pixel_window=False)
-    square = np.square(weights.values)
-    ratio, scale = np.ones(len(expected)), pixels.whole_area / pixels.mean(square**2)
-    for place, each in zip(mapped, sums, strict=True):
-        single = replace(each, values=each.values.astype(np.complex64))
-        sky = synthesise({"T": single}, transform=Transform(nthreads=nthreads)).values
-        ratio[place] = scale * pixels.mean(square * sky**2) / expected[place]
-
-    laws = vectors * amplitude / np.where(root > 0, root, np.inf)
+    lmax, transform = int(shells.ell[part.stop - 1]), Transform(nthreads=nthreads)
+    maps = []
+    for total in combine_many(terms, geometry=weights.geometry, lmax=lmax, pixel_window=False):
+        single = replace(total, values=total.values.astype(np.complex64))
+        maps.append(synthesise({"T": single}, transform=transform).values * weights.values)
+    # On an even sky these products would make the identity.
+    products = np.array([[pixels.mean(one * other) for other in maps] for one in maps])
+    products *= pixels.whole_area / correction.mean_square**2
+    ratios, axes = np.linalg.eigh(products)
+    laws = laws @ axes
     # Only its products with the rest have less variance. Its own power keeps what it had.
-    own = math.sqrt(max(1 - ratio[0] ** 2, 0)) * laws[:, :, :1] @ laws[:, :, :1].mT
+    own = math.sqrt(max(1 - ratios[0] ** 2, 0)) * laws[:, :, :1] @ laws[:, :, :1].mT
     return replace(
         spectra,
-        shift=spectra.shift + laws * (ratio - 1) @ laws.mT,
+        shift=spectra.shift + laws * (ratios - 1) @ laws.mT,
         tilt=np.concatenate([spectra.tilt, own[:, None]], axis=1),
     )
+
+
+def _bright_combinations(matrices: Floats, n_modes: Floats) -> tuple[Floats, Floats]:
+    """(Q, D, K) each: uncorrelated combinations of unit power far above the noise, and their laws.
+
+    Each is kept as nearly the same from band to band as it can be, and is 0 where it is faint.
+    """
+    root = np.linalg.norm(whitening(matrices), axis=1)[..., None]  # 1 / what no other channel has
+    contrast, vectors = (
+        each[..., -_BRIGHTEST:] for each in np.linalg.eigh(root * matrices * root.mT)
+    )
+    is_bright = contrast > _LEAST_CONTRAST
+    duals = root * vectors * (is_bright / np.sqrt(np.maximum(contrast, _LEAST_CONTRAST)))[:, None]
+    laws = matrices @ duals
+    left, overlap, right = np.linalg.svd(
+        laws.mT @ duals[np.argmax(n_modes * is_bright.sum(axis=1))]
+    )
+    turn = left * (overlap > 1e-6 * overlap[:, :1])[:, None] @ right
+    return duals @ turn, laws @ turn
 
 
 def check_reach(

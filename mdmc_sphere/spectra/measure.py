@@ -196,6 +196,7 @@ class Spectrometer:
                     found[field],
                     draws[0][key],
                     self.averagings[key],
+                    self.corrections[key],
                     weights,
                     self._nthreads,
                 )
