@@ -88,7 +88,9 @@ def local_panels(result: Result) -> list[Panel]:
                 np.abs(filter.weights_at(name, ell)) * filter.interpolate(filter.noise, ell) ** 0.5
             )
             for row in sorted(np.argsort(-share)[:_MOST_WEIGHTS]):
-                image = preview(weights[filter.channels[row]], like=geometry)
+                # As a share of the component, so that the channels' weights sum to its response.
+                law = filter.mixing[filter.target(name).component][row, 0]
+                image = preview(weights[filter.channels[row]], like=geometry) * (law or 1.0)
                 title = f"{name}: {filter.channels[row]} at \N{SCRIPT SMALL L} = {ell}{tag}"
                 scale = _Scale(colormaps["cividis"], *_range(image, kept))
                 panels.append(_panel(title, image, geometry, "weight", scale, kept))

@@ -76,10 +76,9 @@ def localise_filter(
         raise InputError("The filter is local already. Give one from make_filter.")
     is_damped = made.kind != LOCAL_KINDS[made.kind]
     targets = {name: made.target(name) for name in made.outputs}
+    # Where the sky holds more than a subspace has, its map is to keep that too, and not null it.
     own = {
-        name: target
-        for name, target in targets.items()
-        if not is_damped or made.mixing[target.component].shape[1] == 1
+        name: each for name, each in targets.items() if made.mixing[each.component].shape[1] == 1
     }
     if not own:
         return made, None
@@ -145,7 +144,7 @@ def _takes(made: Filter, fit: Fit, corrected: tuple[str, ...]) -> Floats:
     """(K, outputs, corrected): how much of a change to each corrected map an output takes.
 
     The Wiener map of a subspace is about what its channel holds besides the other components. So
-    it gives up what they gain.
+    it gives up what they gain. An unbiased one takes nothing, and so keeps its exact response.
     """
     takes = np.zeros((len(made.ell), len(made.outputs), len(corrected)))
     for row, name in enumerate(made.outputs):
@@ -156,7 +155,7 @@ def _takes(made: Filter, fit: Fit, corrected: tuple[str, ...]) -> Floats:
         channel = fit.reference[target.component]
         if name in made.emission:
             channel = made.channels.index(made.emission[name][1])
-        if channel is None:
+        if channel is None or made.kind == LOCAL_KINDS[made.kind]:
             continue
         scale = made.transfer(name, made.ell) / (1 if name in made.emission else fit.gains[channel])
         for column, other in enumerate(corrected):

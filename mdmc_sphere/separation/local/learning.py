@@ -34,6 +34,10 @@ _LEAF_MODES = 10  # the fewest in a kernel of a field
 _MOST_CANCELLED = 0.004  # the share of its modes that one field may cost
 _LEAST_CHANCE = 0.2  # the share of an output's power that is always taken for signal and noise
 _SPILLING = 3 / 8  # scales that end below this share of the shared ones spill bright sky far
+_SHARED_MEAN = 100.0  # the variance of the shared field's mean, over that of one of its levels
+# The chi-squared that a field can gain by chance, its variances being chosen on the same data. At
+# the lowest multipoles, one mode of the CMB cancelled for nothing outweighs all other errors.
+_BY_CHANCE = 16.0
 _SHARP_LEVEL = 4  # of the cells on which weights follow depth and brightness
 
 
@@ -121,14 +125,18 @@ class _Scale:
             emissions.mT @ given * (self.sample.density @ power / (self.sample.density @ power**2))
         )
 
-    def regress(self, index: int, wiener: Floats, evidence: Floats) -> tuple[Floats, Floats]:
-        """Step 2: the weights, (cells, N), and the modes that each template costs."""
+    def regress(
+        self, index: int, wiener: Floats, evidence: Floats, mean: float = 1.0
+    ) -> tuple[Floats, Floats, float]:
+        """Step 2: the weights, (cells, N), with the cost and the gain of `fit_field`."""
         templates = self.basis.templates[index]
         most = _MOST_CANCELLED * self.sample.modes_in(self.window)
         cells = min(_cells_for(self.sample, self.window), self.cells, key=lambda each: each.level)
-        field, cost = fit_field(cells, self.cells.regrid(evidence, cells), templates.guess, most)
+        field, cost, gain = fit_field(
+            cells, self.cells.regrid(evidence, cells), templates.guess, most, mean
+        )
         field = cells.regrid(field, self.cells)
-        return (wiener @ field[..., None])[..., 0] @ templates.columns.T, cost
+        return (wiener @ field[..., None])[..., 0] @ templates.columns.T, cost, gain
 
     def needlet(self, weights: Mapping[int, Floats], after: Floats | None = None) -> Needlet:
         """The term that puts `weights`, (cells, N) by output, on these maps."""
@@ -153,7 +161,7 @@ class _Learner:
         self.needlets: list[Needlet] = []
         self.corrections = [replace(each, values=np.zeros_like(each.values)) for each in outputs]
         self.cancelled = np.zeros((len(sample.whole.ell), len(outputs)))
-        self.growth = np.zeros(len(outputs))
+        self.growth, self._belief = np.zeros((2, len(outputs)))
 
     def learn_together(self, windows: Sequence[Floats]) -> int:
         """Step 1 for each of the large scales, then their shared field, then each one's own.
@@ -180,7 +188,12 @@ class _Learner:
             add(scale, {index: weights for index, (weights, _) in found.items()})
         add(broad, {index: self._shared_field(index, broad, wieners) for index in basis.templates})
         for scale in scales:
-            add(scale, {i: self._own_field(i, scale, each) for i, each in wieners[scale].items()})
+            # Few modes decide this field, so it must be put on just the maps that it was fitted on.
+            own = (
+                {i: scale.adapt(i)[1] for i in basis.templates} if scale in flat else wieners[scale]
+            )
+            weights = {i: self._own_field(i, scale, wiener) for i, wiener in own.items()}
+            self._add(scale.needlet(weights), scale.maps)
         return len(windows)
 
     def learn_alone(self, window: Floats) -> None:
@@ -202,13 +215,16 @@ class _Learner:
             scale.evidence(index, wiener[index], scale.with_output(output)[0], chance)
             for scale, wiener in wieners.items()
         ]
-        weights, cost = broad.regress(index, broad.adapt(index)[1], np.sum(parts, axis=0))
+        weights, cost, gain = broad.regress(
+            index, broad.adapt(index)[1], np.sum(parts, axis=0), _SHARED_MEAN
+        )
+        self._belief[index] = belief = _belief(gain, _BY_CHANCE)
         # Each scale pays for the share of the information that it gave.
         given, tiny = np.array([np.einsum("kmm->km", part[..., :-1]) for part in parts]), 1e-300
         shares = broad.cells.areas @ (given / given.sum(axis=0).clip(tiny))
         for scale, share in zip(wieners, shares / shares.sum(axis=0).clip(tiny), strict=True):
-            self._charge(index, scale.window, share @ cost)
-        return weights
+            self._charge(index, scale.window, belief * share @ cost)
+        return belief * weights
 
     def _own_field(
         self, index: int, scale: _Scale, wiener: Floats, adapted: Floats | None = None
@@ -219,9 +235,11 @@ class _Learner:
         adapted = np.zeros_like(shared) if adapted is None else adapted
         left = shared + np.einsum("kij,kj->ki", measured, adapted)
         evidence = scale.evidence(index, wiener, left, self._chance(index))
-        weights, cost = scale.regress(index, wiener, evidence)
-        self._charge(index, scale.window, cost.sum())
-        weights += adapted
+        weights, cost, gain = scale.regress(index, wiener, evidence)
+        # Once the shared field has shown that the weights vary, one scale has less to prove.
+        belief = _belief(gain, _BY_CHANCE * (1 - self._belief[index]))
+        self._charge(index, scale.window, belief * cost.sum())
+        weights = adapted + belief * weights
         change = np.sum(weights * (2 * shared + np.einsum("kij,kj->ki", measured, weights)), axis=1)
         before = sample.density @ (self._powers[index] * sample.on_shells(scale.window) ** 2)
         growth = (variance + scale.cells.areas @ change) / (sample.area * before)
@@ -262,6 +280,11 @@ def learn_needlets(sample: Sample, outputs: Sequence[Modes]) -> Learnt:
     for window in windows[done:]:
         learner.learn_alone(window)
     return Learnt(tuple(learner.needlets), learner.corrections, learner.cancelled, learner.growth)
+
+
+def _belief(gain: float, by_chance: float) -> float:
+    """The share of a field to keep: none until its gain passes what chance can give."""
+    return 1 - by_chance / gain if gain > by_chance else 0.0
 
 
 def _cells_for(sample: Sample, window: Floats) -> Cells:

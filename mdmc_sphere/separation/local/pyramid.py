@@ -18,7 +18,6 @@ from mdmc_sphere.separation.local.cells import Cells
 WIDTH = 0.55  # of a level's kernel, in its cells
 _ROUNDS = 6
 _LARGEST_STEP = 10.0  # of a variance in one round
-_MEAN_VARIANCE = 100.0  # of the field's mean over the sky, in that of one level
 # The levels' counts overlap. Reversing a sky's signal shows that this share of their sum is lost.
 _COUNTED = 0.3
 
@@ -33,8 +32,12 @@ class _Level:
     count: Floats  # the independent kernels that each cell stands for
 
 
-def fit_field(cells: Cells, evidence: Floats, guess: Floats, most: float) -> tuple[Floats, Floats]:
-    """Return the posterior mean, (cells, M), and the modes that each coefficient costs, (M,).
+def fit_field(
+    cells: Cells, evidence: Floats, guess: Floats, most: float, mean: float
+) -> tuple[Floats, Floats, float]:
+    """Return the posterior mean, (cells, M), the modes that each coefficient costs, and the gain.
+
+    The gain is the fall in chi-squared, less twice the cost.
 
     Parameters
     ----------
@@ -46,27 +49,31 @@ def fit_field(cells: Cells, evidence: Floats, guess: Floats, most: float) -> tup
         The prior variances to start from.
     most
         The variances are lowered as needed to cost no more modes than this.
+    mean
+        The variance of the field's mean over the sky, over that of one level.
     """
     leaves = Cells(cells.canvas, cells.level - 1)
     density, areas = cells.smooth(evidence, WIDTH * leaves.spacing, leaves)
     variances = guess
     for _ in range(_ROUNDS):
-        _, squares, learnt = _posterior(leaves, density, areas, variances)
+        _, squares, learnt = _posterior(leaves, density, areas, variances, mean)
         # MacKay's rule. Overlapping kernels share their chance errors, which halves their scatter.
         change = (squares / variances + 1e-9) / (learnt / 2 + 1e-9)
         variances = variances * np.clip(change, 1 / _LARGEST_STEP, _LARGEST_STEP)
     most = most / _COUNTED
-    field, _, learnt = _posterior(leaves, density, areas, variances)
+    field, _, learnt = _posterior(leaves, density, areas, variances, mean)
     for _ in range(_ROUNDS):
         if learnt.sum() <= most:
             break
         variances = variances * max((0.9 * most / learnt.sum()) ** 2, 1 / _LARGEST_STEP)
-        field, _, learnt = _posterior(leaves, density, areas, variances)
-    return leaves.smooth(field, WIDTH * leaves.spacing, cells)[0], _COUNTED * learnt
+        field, _, learnt = _posterior(leaves, density, areas, variances, mean)
+    field, cost = leaves.smooth(field, WIDTH * leaves.spacing, cells)[0], _COUNTED * learnt
+    pulled = 2 * evidence[..., -1] - np.einsum("kij,kj->ki", evidence[..., :-1], field)
+    return field, cost, float(cells.areas @ np.sum(field * pulled, axis=1) - 2 * cost.sum())
 
 
 def _posterior(
-    cells: Cells, density: Floats, areas: Floats, variances: Floats
+    cells: Cells, density: Floats, areas: Floats, variances: Floats, mean: float
 ) -> tuple[Floats, Floats, Floats]:
     """The field, and for each coefficient the sum of its squared steps and the number learnt."""
     levels, prior = [], np.diag(1 / variances)
@@ -81,9 +88,7 @@ def _posterior(
         density, areas = cells.smooth(density, WIDTH * parents.spacing, parents)
         cells = parents
     whole = np.tensordot(cells.areas, density, 1)
-    field = np.tile(
-        np.linalg.solve(whole[:, :-1] + prior / _MEAN_VARIANCE, whole[:, -1]), (len(density), 1)
-    )
+    field = np.tile(np.linalg.solve(whole[:, :-1] + prior / mean, whole[:, -1]), (len(density), 1))
     squares, learnt = np.zeros((2, len(variances)))
     for level in reversed(levels):
         if level.cells != cells:
