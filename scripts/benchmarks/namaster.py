@@ -80,13 +80,10 @@ def compare_bandpowers(count):
         ("hits and a C2 taper of 10 degrees", usual),
     ):
         theirs = their_bandpowers(weights, maps, beam)
-        apart = (ours - theirs) / error
-        print(
-            f"NaMaster with {name}: differences of {np.sqrt(np.mean(apart**2)):.2f} sigma rms, and "
-            f"{abs(apart.mean(axis=0)).max():.2f} at most in the mean; our scatter over theirs is "
-            f"{np.mean(error / theirs.std(axis=0, ddof=1)):.3f}",
-            flush=True,
-        )
+        print(f"With {name}: we scatter {np.mean(error / theirs.std(0, ddof=1)):.2f} as much")
+        if weights is not usual:  # other weights see another mean noise
+            apart = (ours - theirs) / error
+            print(f"  and we differ by {np.sqrt(np.mean(apart**2)):.2f} sigma rms", flush=True)
 
 
 def compare_time(nside):
