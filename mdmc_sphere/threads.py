@@ -129,9 +129,10 @@ def overlapped(
 class Backlog:
     """Transforms that are put off, so as to use the cores that a fit or a drawing leaves idle.
 
-    The jobs run in turn on a thread of their own, from `start` on. They should spend their time
-    in long calls that release Python's lock, and must not warn. Leaving the `with` block drops
-    those that have not begun.
+    The jobs run in turn on a thread of their own, from `start` on. Each is called with the threads
+    that it may use: all but one, until a result is asked for. They should spend their time in long
+    calls that release Python's lock, and must not warn. Leaving the `with` block drops those that
+    have not begun.
 
     Attributes
     ----------
@@ -140,8 +141,10 @@ class Backlog:
     """
 
     def __init__(self, room: float, nthreads: int | None) -> None:
-        self.room = room if count_threads(nthreads) > 1 else 0
-        self._pool = _pool(1, count_threads(nthreads))
+        self._nthreads = count_threads(nthreads)
+        self._spare = self._nthreads - 1
+        self.room = room if self._spare else 0
+        self._pool = _pool(1, self._nthreads)
         self._started = threading.Event()
         self._jobs: set[Future[Any]] = set()
 
@@ -158,13 +161,16 @@ class Backlog:
         """Whether any job is yet to end."""
         return bool(self._jobs)
 
-    def add(self, job: Callable[[], Result]) -> Callable[[], Result]:
+    def add(self, job: Callable[[int], Result]) -> Callable[[], Result]:
         """Queue a job, and return a function that waits for its result."""
+        if not self._spare:
+            return functools.partial(job, 1)
         self._pool.submit(self._started.wait)
-        self._jobs.add(future := self._pool.submit(job))
+        self._jobs.add(future := self._pool.submit(lambda: job(self._spare)))
         future.add_done_callback(self._jobs.discard)
 
         def result() -> Result:
+            self._spare = self._nthreads
             self.start()
             return future.result()
 

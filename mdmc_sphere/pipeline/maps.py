@@ -149,7 +149,10 @@ def make_maps(
 ) -> Separation:
     """Apply each field's filter, and join the fields of each component into one map."""
     components = filter_modes(filters, modes, channels, coverage, harmonics, beam, {})
-    return to_maps(components, filters, channels, coverage, harmonics, beam)
+    trusted = partial(
+        trusted_sky, coverage, channels, beam.fwhm_arcmin, harmonics.transform.nthreads
+    )
+    return to_maps(components, filters, coverage, harmonics, beam, trusted)
 
 
 def filter_modes(
@@ -185,10 +188,10 @@ def filter_modes(
 def to_maps(
     components: Mapping[str, Mapping[str, Modes]],
     filters: Mapping[str, Filter],
-    channels: Sequence[Channel],
     coverage: Coverage,
     harmonics: Harmonics,
     beam: Beam,
+    find_trusted: Callable[[], Map | None],
 ) -> Separation:
     """The second half, for which the channels' modes need no longer be in memory."""
     coverage = coverage.for_maps
@@ -198,8 +201,7 @@ def to_maps(
         sky = synthesise(components[name], unit=units[name], transform=harmonics.transform)
         return coverage.crop(sky)
 
-    beams = [beam, *(channel.beam for channel in channels)]
-    steps: list[Callable[[], Any]] = [partial(_trusted, coverage, beams, harmonics)]
+    steps: list[Callable[[], Any]] = [find_trusted]
     steps += [partial(make_map, name) for name in components]
     trusted, *made = overlapped(operator.call, steps, harmonics.transform.nthreads)
     return Separation(
@@ -222,8 +224,11 @@ def _alms(
     }
 
 
-def _trusted(coverage: Coverage, beams: Sequence[Beam], harmonics: Harmonics) -> Map | None:
-    if coverage.weights is None:
+def trusted_sky(
+    coverage: Coverage, channels: Sequence[Channel], fwhm_arcmin: float | None, nthreads: int | None
+) -> Map | None:
+    """The pixels beyond the widest beam from any fill, be it a channel's or `fwhm_arcmin`."""
+    if (weights := coverage.for_maps.weights) is None:
         return None
-    margin_deg = max(beam.fwhm_arcmin for beam in beams) / 60
-    return trusted_region(coverage.weights, margin_deg, nthreads=harmonics.transform.nthreads)
+    widest = max(fwhm_arcmin or 0.0, *(channel.beam.fwhm_arcmin for channel in channels))
+    return trusted_region(weights, widest / 60, nthreads=nthreads)

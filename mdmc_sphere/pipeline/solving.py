@@ -29,7 +29,7 @@ from mdmc_sphere.pipeline.inputs import (
     read_options,
     stated_in_header,
 )
-from mdmc_sphere.pipeline.maps import filter_modes, output_beam, suited_to_sky, to_maps
+from mdmc_sphere.pipeline.maps import filter_modes, output_beam, suited_to_sky, to_maps, trusted_sky
 from mdmc_sphere.pipeline.memory import backlog_bytes, check_memory, mode_store
 from mdmc_sphere.pipeline.models import FieldModel
 from mdmc_sphere.pipeline.null_tests import Measured, null_tests
@@ -137,6 +137,8 @@ def _solve_within(
     for model in plan.models.values():
         model.check(bands)
 
+    channels = tuple(source.channel for source in sources)
+    trusted = backlog.add(partial(trusted_sky, coverage, channels, config.maps.fwhm_arcmin))
     transformed: list[Transformed] = []
     stream = transform_sources(sources, coverage, bands, harmonics, previews=True, backlog=backlog)
     for each in stages.each("transforms", stream, len(sources)):
@@ -166,7 +168,6 @@ def _solve_within(
     origins = {each.source.channel.name: _origin(each) for each in transformed}
     previews = {t.source.channel.name: t.preview for t in transformed if t.preview is not None}
     del run, noise, transformed, each  # the maps need the room that their modes take
-    channels = tuple(source.channel for source in sources)
     with stages.step("maps"):
         filters, ready = {}, {}
         suit = partial(
@@ -212,7 +213,7 @@ def _solve_within(
             meanwhile(result)
         components = filter_modes(filters, modes, channels, coverage, harmonics, beam, ready)
         del modes, ready
-        separation = to_maps(components, filters, channels, coverage, harmonics, beam)
+        separation = to_maps(components, filters, coverage, harmonics, beam, trusted)
     notes = {"geometry_of": config.maps.geometry, "folder": str(plan.loaded.folder)}
     notes |= _mask_in_maps(config)
     return replace(result, **vars(separation), provenance=provenance(origins, stages) | notes)

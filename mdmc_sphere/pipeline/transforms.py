@@ -157,10 +157,10 @@ def _transform(
     def tapered_modes() -> Iterable[Modes]:
         return analyse(coverage.tapered(sky), lmax=lmax, wanted=wanted, **options).values()
 
-    def filled_modes() -> Iterable[Modes]:
-        found = analyse(filled_map(), lmax=wanted, **options)
+    def filled_modes(how: Transform) -> Iterable[Modes]:
+        found = analyse(filled_map(), lmax=wanted, **options | {"transform": how})
         if harmonics.purify and filling.weights is not None:
-            found = filling.fill(geometry).purified(found, transform)
+            found = filling.fill(geometry).purified(found, how)
         return found.values()
 
     geometry, transform = source.geometry, harmonics.transform
@@ -181,8 +181,12 @@ def _transform(
         return Transformed(source, content, key, tapered, {}, image)
     own = digest(origin, filling.key, "filled", wanted, harmonics.purify)
     filled_map = cache(partial(filling.filled, sky))
-    filled = partial(modes, own, filled_modes, source.fields, filling.padded(geometry), wanted)
+
+    def filled(nthreads: int | None) -> dict[str, Modes]:
+        make = partial(filled_modes, replace(transform, nthreads=nthreads))
+        return modes(own, make, source.fields, filling.padded(geometry), wanted)
+
     if backlog is None or harmonics.cache.holds_array(own):
-        return Transformed(source, content, key, tapered, filled(), image)
+        return Transformed(source, content, key, tapered, filled(transform.nthreads), image)
     filled_map()  # its many short steps would each wait for the fit to release Python's lock
     return Transformed(source, content, key, tapered, _Awaited(backlog.add(filled)), image)

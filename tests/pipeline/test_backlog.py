@@ -25,7 +25,8 @@ def test_a_run_with_a_backlog_is_the_run_on_one_thread(toy, tmp_path, monkeypatc
     monkeypatch.setattr(Backlog, "is_busy", True)
     found = mdmc.run(config, tmp_path / "two", nthreads=2)
 
-    assert len(put_off) == 3
+    assert len(put_off) == 1 + 3  # the trusted region, and the maps that there is room for
+    np.testing.assert_array_equal(found.trusted.values, expected.trusted.values)
     for name, sky in expected.maps.items():
         np.testing.assert_allclose(found.maps[name].values, sky.values, rtol=1e-9, atol=1e-9)
     assert drawn == titles[2:] + titles[:2]  # the two maps come last, and nothing twice
@@ -53,8 +54,8 @@ def test_a_failure_on_either_side_is_raised_and_leaves_no_thread(toy, monkeypatc
 def test_jobs_wait_for_the_start_and_are_dropped_at_the_end():
     done = []
     with Backlog(1, 2) as backlog:
-        backlog.add(lambda: done.append("never"))
+        backlog.add(done.append)
         assert backlog.is_busy
     with Backlog(1, 2) as backlog:
-        backlog.add(lambda: done.append("first"))
-        assert backlog.add(done.copy)() == ["first"]
+        backlog.add(done.append)
+        assert backlog.add(lambda _: done.copy())() == [2]
