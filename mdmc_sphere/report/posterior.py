@@ -37,8 +37,8 @@ def _draw_profiles(posterior: Posterior, cell: Cell) -> None:
         axes = cell.axes(0.35 + 2.4 * column, cell.height - 2.1 * (row + 1) + 0.55, 2.1, 1.45)
         grid, density = profile_density(posterior.profiles[name])
         _draw_marginal(axes, grid, density, posterior.parameters[name])
-        _ticks(axes)
-        axes.set(xlim=(grid[0], grid[-1]), xlabel=plain(name, longest=30), yticks=[])
+        _ticks(axes, x=True, y=False)
+        axes.set(xlim=(grid[0], grid[-1]), xlabel=plain(name, longest=30))
 
 
 def _draw_corner(posterior: Posterior, cell: Cell) -> None:
@@ -55,15 +55,13 @@ def _draw_corner(posterior: Posterior, cell: Cell) -> None:
                 dict.fromkeys([across, upright]),
             )
             centres, density = _density([samples[n] for n in pair], [spans[n] for n in pair], count)
-            _ticks(axes)
+            _ticks(axes, x=row == len(names) - 1, y=column == 0 < row)
             if row == column:
                 _draw_marginal(axes, centres[0], density, posterior.parameters[across])
-                axes.set_yticks([])
             else:
                 _draw_regions(axes, centres, density)
                 axes.set_ylim(spans[upright])
             axes.set_xlim(spans[across])
-            axes.tick_params(labelbottom=row == len(names) - 1, labelleft=column == 0)
             if row == len(names) - 1:
                 axes.tick_params("x", labelrotation=45)
                 axes.set_xlabel(_label(across), size=9)
@@ -79,10 +77,12 @@ def _label(name: str) -> str:
     return "\n".join(plain(line, longest=17) for line in lines)
 
 
-def _ticks(axes: Axes) -> None:
+def _ticks(axes: Axes, *, x: bool, y: bool) -> None:
+    """Only the outer axes are drawn, for ticks take most of a figure's time."""
     axes.grid(False)
     axes.tick_params(labelsize=8, length=2.5, pad=2)
-    for axis in (axes.xaxis, axes.yaxis):
+    for axis, is_drawn in ((axes.xaxis, x), (axes.yaxis, y)):
+        axis.set_visible(is_drawn)
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], prune="upper"))
         axis.set_major_formatter(lambda value, _: number(value))
 

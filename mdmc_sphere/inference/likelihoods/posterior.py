@@ -120,8 +120,8 @@ class Posterior:
 
 def profile_density(profile: Floats) -> tuple[Floats, Floats]:
     """A fine grid, and the likelihood on it, from a profile's few points."""
-    from scipy.interpolate import CubicSpline
+    from scipy.interpolate import PchipInterpolator
 
     grid = np.linspace(profile[0, 0], profile[0, -1], 2001)
-    rise = CubicSpline(*profile)(grid)
+    rise = PchipInterpolator(*profile)(grid)
     return grid, np.exp((rise.min() - rise) / 2)
