@@ -62,7 +62,8 @@ class Subject:
     def cmb_scale(self, component: str) -> float | None:
         """What 1 uK_CMB is in a component's unit; None unless it is known to be the CMB."""
         fit, unit = self.fit, self.fit.unit[component]
-        if unit == "uK_CMB" and fit.reference[component] is None and component in fit.indices:
+        has_no_index = fit.indices.get(component) == {}  # dust at `reference_ghz` is in uK_CMB too
+        if unit == "uK_CMB" and fit.reference[component] is None and has_no_index:
             return 1.0
         if component.lower() == "cmb" and unit and fit.mixing[component].ndim == 1:
             with suppress(InputError):

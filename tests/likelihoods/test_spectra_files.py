@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import mdmc_sphere as mdmc
+from mdmc_sphere.report.field_view import subjects
 
 BANDS, SPINS = ("band1", "band2", "band3"), ("LAT_93_s2", "LAT_145_s2", "LAT_280_s2")
 
@@ -68,6 +69,8 @@ def test_a_release_gives_a_result_a_summary_and_a_report(survey, error_on_beta, 
     assert "spectra of a.dataset" in page
     assert "could not be made" not in page
     assert "Input maps" not in page
+    [shown] = subjects(result, None, None)
+    assert (shown.cmb_scale("cmb"), shown.cmb_scale("dust")) == (1.0, None)
     with pytest.raises(mdmc.InputError, match="no filter"):
         mdmc.apply(result, [np.zeros(12)] * 3)
 

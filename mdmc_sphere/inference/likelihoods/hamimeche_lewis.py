@@ -77,8 +77,8 @@ class HamimecheLewis:
 
     def gradient(self, model: Floats) -> Floats:
         """(Q, D, D): the symmetric G with d(chi-squared) = sum of tr(G dR), at a positive model."""
-        entries = np.zeros(self.used.shape)
-        entries[self.used] = self._whiten.T @ (self._whiten @ self._residual(model))
+        entries, residual = np.zeros(self.used.shape), np.asarray(self._residual(model))
+        entries[self.used] = self._whiten.T @ (self._whiten @ residual)
         pull = unpacked(entries) * (1 + np.eye(model.shape[1]))
         if self._fiducial_root is None or (ratio := self._ratio(model)) is None:
             return -pull
