@@ -107,9 +107,15 @@ def choose_dimension(
         tried.append(_judge(fit, dim, targets))
         if fit.p_value > _FITS:
             break
-    while (best := min(tried, key=lambda candidate: candidate.cost)).dim not in solved:
-        solved[best.dim] = solve(of_dim(best.dim))
-        tried[best.dim - 1] = _judge(solved[best.dim], best.dim, targets)
+    while True:
+        best = min(tried, key=lambda candidate: candidate.cost)
+        dim = best.dim
+        if dim in solved and any(note.code == "undetected" for note in solved[dim].warnings):
+            dim -= 1  # a dimension too many shows that the sketch before it got stuck
+        if dim in solved or not dim:
+            break
+        solved[dim] = solve(of_dim(dim))
+        tried[dim - 1] = _judge(solved[dim], dim, targets)
     choice = DimensionChoice(
         component=subspace.name,
         dim=best.dim,

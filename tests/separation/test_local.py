@@ -213,3 +213,28 @@ def test_global_weights_that_spoil_the_unfitted_sky_are_called_wrong(configurati
     (note,) = (note for note in result.warnings if note.code == "bad_map")
     assert note.severity == "wrong"
     assert "local = true" in note
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [mdmc.Patch((96, 128), (0.004, 0.004)), mdmc.Car.covering(120, lat_deg=(-60, 30))],
+    ids=["patch", "car"],
+)
+def test_pixels_with_open_edges(geometry):
+    rng, is_flat = np.random.default_rng(7), isinstance(geometry, mdmc.Patch)
+    edges = np.array([12, 24, 36, 50, 64]) * (7 if is_flat else 1)
+    cmb, dust = (draw(geometry, -1, rng, edges[-1] - 1) for _ in range(2))
+    dust *= 3 + 1000 * np.exp(-((np.linspace(-1, 1, geometry.shape[0])[:, None] / 0.2) ** 2))
+    values = [10 * cmb + dust * (ghz / 220) ** 3 + rng.normal(size=cmb.shape) for ghz in GHZ]
+    maps = [mdmc.Map(each, geometry) for each in values]
+    spectra = mdmc.spectral_matrices(maps, CHANNELS, edges, pixel_window=False)
+    parts = [mdmc.Component("cmb", mixing=np.ones(5)), mdmc.Component("galaxy")]
+    fit = mdmc.fit(spectra, mdmc.Model(parts, "white"))
+    plain = mdmc.make_filter(fit, kind="unbiased", components=["cmb"], channels=CHANNELS)
+    local = mdmc.localise(plain, fit, maps, CHANNELS, pixel_window=False)
+    ideal = separated(plain, [10 * cmb] * 5, geometry)
+    before, after = (np.std(separated(each, values, geometry) - ideal) for each in (plain, local))
+    assert after < 1.05 * before
+    noise = mdmc.noise_map(local, "cmb", geometry=geometry)
+    assert noise.geometry == geometry
+    assert np.median(noise.values) == pytest.approx(after, rel=0.3)
