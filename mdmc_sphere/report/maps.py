@@ -17,6 +17,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.geometry.base import Geometry, Map
+from mdmc_sphere.geometry.grids import TorusGrid
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.preview import preview
@@ -197,9 +198,8 @@ def _draw(
     if kept is not None and grey:
         blank |= ~kept
     elif kept is not None:
-        from scipy.ndimage import binary_dilation
-
-        pixels[binary_dilation(kept) & ~kept, :3] //= 5
+        outline = TorusGrid(len(kept), kept.shape[1], (False, False)).edge(kept)
+        pixels[*np.unravel_index(outline, kept.shape), :3] //= 5
     pixels[blank] = 255 * np.array(to_rgba(MASKED))
     height, width = sides or (1, 2)
     drawn = axes.imshow(

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.errors.DataWarning"
     ],
 )
 def test_score(data, n_channels, dim, bands, limit):
-    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "wmap_scores.py"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts/validation/wmap_scores.py"))
     sky = data / "sky"
     result = run(script["configuration"](sky, n_channels=n_channels, dim=dim, bands=bands))
     assert result.converged

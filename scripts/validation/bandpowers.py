@@ -1,6 +1,6 @@
 """Check CMB bandpowers and their errors over many simulated skies, from maps to the fit.
 
-    python scripts/validate_bandpowers.py --mask MASK.fits [--draws 300] [CASE ...]
+    python scripts/validation/bandpowers.py --mask MASK.fits [--draws 300] [CASE ...]
 
 Five channels with beams of 70' to 28' see the CMB, two red Gaussian foregrounds and white noise.
 The fit knows only the CMB's emission law, and lets band powers go negative. The truth is each

@@ -1,6 +1,6 @@
 """Score CMB maps made from WMAP against Planck's SMICA map.
 
-    python scripts/wmap_scores.py DATA [--bands default wide narrow] [--channels 5 8]
+    python scripts/validation/wmap_scores.py DATA [--bands default wide narrow] [--channels 5 8]
 
 The score is the rms difference in uK over the pixels that the Planck common mask keeps, less a
 monopole and dipole, at 60' and l <= 300. Planck's map is used for the score and for nothing else.

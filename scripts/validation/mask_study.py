@@ -3,7 +3,7 @@
 Each figure compares a filtered map of the masked sky with the same of the whole sky, over the
 pixels further than some margin from the mask. The sky is the CMB from CAMB, with no noise.
 
-    python scripts/mask_study.py MASK.fits
+    python scripts/validation/mask_study.py MASK.fits
 """
 
 import argparse
