@@ -55,8 +55,8 @@ def plain(name: str, value: Any) -> Any:
     Examples
     --------
     >>> from astropy import units
-    >>> plain("frequency_ghz", 408 * units.MHz), plain("unit", units.MJy / units.sr)
-    (0.408, 'MJy / sr')
+    >>> plain("frequency_ghz", 500 * units.MHz), plain("unit", units.MJy / units.sr)
+    (0.5, 'MJy / sr')
     """
     if type(value) in (list, tuple, dict):
         if isinstance(value, Mapping):

@@ -22,7 +22,7 @@ from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.purity import Purifier, pure_taper
 from mdmc_sphere.geometry.weighting import Weighting
 from mdmc_sphere.io.outputs.cache import digest
-from mdmc_sphere.pipeline.sources import Source, read_alone
+from mdmc_sphere.pipeline.inputs.sources import Source, read_alone
 from mdmc_sphere.spectra.measure import Spectrometer
 from mdmc_sphere.threads import overlapped
 

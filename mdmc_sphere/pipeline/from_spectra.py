@@ -17,8 +17,8 @@ from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.spectra.bandpowers import Bandpowers, open_release, select
 from mdmc_sphere.model.spec import Model
-from mdmc_sphere.pipeline.components import FieldComponents
-from mdmc_sphere.pipeline.fits import field_warnings, fit_fields, fit_jointly
+from mdmc_sphere.pipeline.fitting.components import FieldComponents
+from mdmc_sphere.pipeline.fitting.fields import field_warnings, fit_fields, fit_jointly
 from mdmc_sphere.pipeline.progress import Stages, provenance
 from mdmc_sphere.result import Result
 from mdmc_sphere.spectra.bands import Bands

@@ -20,7 +20,7 @@ from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
-from mdmc_sphere.pipeline.sources import Source
+from mdmc_sphere.pipeline.inputs.sources import Source
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
 from mdmc_sphere.result import Separation
 from mdmc_sphere.separation.apply import apply_filter

@@ -12,16 +12,17 @@ from mdmc_sphere.config.loading import LoadedConfig
 from mdmc_sphere.config.schema import Config
 from mdmc_sphere.errors import InputError, Notice, collected, raise_together, recorded_warnings
 from mdmc_sphere.geometry.base import Map, Transform
-from mdmc_sphere.pipeline.data_checks import (
+from mdmc_sphere.pipeline.fitting.fields import field_warnings, fit_fields, fit_jointly
+from mdmc_sphere.pipeline.fitting.models import FieldModel
+from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
+from mdmc_sphere.pipeline.inputs.checks import (
     check_distinct,
     screened,
     warn_of_coloured_noise,
     warn_of_unrelated,
     warn_of_wrong_units,
 )
-from mdmc_sphere.pipeline.fits import field_warnings, fit_fields, fit_jointly
-from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
-from mdmc_sphere.pipeline.inputs import (
+from mdmc_sphere.pipeline.inputs.files import (
     Inputs,
     open_inputs,
     read_configured_mask,
@@ -29,9 +30,8 @@ from mdmc_sphere.pipeline.inputs import (
     read_options,
     stated_in_header,
 )
+from mdmc_sphere.pipeline.inputs.memory import backlog_bytes, check_memory, mode_store
 from mdmc_sphere.pipeline.maps import filter_modes, output_beam, suited_to_sky, to_maps, trusted_sky
-from mdmc_sphere.pipeline.memory import backlog_bytes, check_memory, mode_store
-from mdmc_sphere.pipeline.models import FieldModel
 from mdmc_sphere.pipeline.null_tests import Measured, null_tests
 from mdmc_sphere.pipeline.progress import Stages, provenance
 from mdmc_sphere.pipeline.spectra import check_bands, choose_bands, measure

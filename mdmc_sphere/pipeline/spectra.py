@@ -14,7 +14,7 @@ from mdmc_sphere.geometry.base import Modes
 from mdmc_sphere.geometry.purity import PURE_B
 from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.pipeline.footprint import Coverage
-from mdmc_sphere.pipeline.sources import Source, finest_geometry
+from mdmc_sphere.pipeline.inputs.sources import Source, finest_geometry
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed
 from mdmc_sphere.spectra.averaging import make_averaging
 from mdmc_sphere.spectra.bands import Bands

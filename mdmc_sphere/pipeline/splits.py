@@ -16,8 +16,8 @@ from mdmc_sphere.geometry.base import Map
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.units import tidy_unit
 from mdmc_sphere.pipeline.footprint import Coverage
-from mdmc_sphere.pipeline.in_memory import as_sources
-from mdmc_sphere.pipeline.sources import Source, on_one_sky
+from mdmc_sphere.pipeline.inputs.in_memory import as_sources
+from mdmc_sphere.pipeline.inputs.sources import Source, on_one_sky
 from mdmc_sphere.pipeline.spectra import measure
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed
 from mdmc_sphere.spectra.bands import Bands

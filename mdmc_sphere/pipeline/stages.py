@@ -15,7 +15,8 @@ from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, FIELDS, Geometry, Map, Transform
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.maps.arrays import as_map
-from mdmc_sphere.pipeline.data_checks import (
+from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
+from mdmc_sphere.pipeline.inputs.checks import (
     check_distinct,
     check_distinct_alm,
     screened,
@@ -23,16 +24,15 @@ from mdmc_sphere.pipeline.data_checks import (
     warn_of_unrelated,
     warn_of_wrong_units,
 )
-from mdmc_sphere.pipeline.footprint import Coverage, within_coverage
-from mdmc_sphere.pipeline.in_memory import (
+from mdmc_sphere.pipeline.inputs.in_memory import (
     Data,
     are_alm,
     as_modes,
     as_sources,
     with_channels,
 )
+from mdmc_sphere.pipeline.inputs.sources import Source
 from mdmc_sphere.pipeline.maps import make_maps, output_beam, separate_sources, suited_to_sky
-from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.spectra import choose_bands, measure
 from mdmc_sphere.pipeline.splits import split_sources, with_differences
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources

@@ -19,7 +19,7 @@ from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.geometry.purity import PURE_B
 from mdmc_sphere.io.outputs.cache import Cache, digest
 from mdmc_sphere.pipeline.footprint import Coverage
-from mdmc_sphere.pipeline.sources import Source, read_alone
+from mdmc_sphere.pipeline.inputs.sources import Source, read_alone
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.defaults import channel_lmax
 from mdmc_sphere.threads import Backlog, overlapped

@@ -23,9 +23,9 @@ from mdmc_sphere.io.outputs.folders import staged_folder
 from mdmc_sphere.io.outputs.format1 import RELEASE, format_1_data
 from mdmc_sphere.io.outputs.manifest import JOB, SUMMARY
 from mdmc_sphere.io.outputs.results import RESULT_FILE, load_result
+from mdmc_sphere.pipeline.inputs.sources import Source
 from mdmc_sphere.pipeline.maps import separate_sources
 from mdmc_sphere.pipeline.progress import Progress
-from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.transforms import Harmonics
 from mdmc_sphere.quantities import plain_arguments
 from mdmc_sphere.result import Result

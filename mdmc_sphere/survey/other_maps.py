@@ -30,8 +30,8 @@ from mdmc_sphere.io.maps.reading import (
     read_mask,
 )
 from mdmc_sphere.io.outputs.cache import digest
-from mdmc_sphere.pipeline.data_checks import screened
-from mdmc_sphere.pipeline.sources import (
+from mdmc_sphere.pipeline.inputs.checks import screened
+from mdmc_sphere.pipeline.inputs.sources import (
     STOKES,
     Source,
     file_source,

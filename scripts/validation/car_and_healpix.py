@@ -20,7 +20,7 @@ from mdmc_sphere.geometry.car.car import car_from_wcs
 from mdmc_sphere.geometry.harmonics import analyse, pixel_window, synthesise
 from mdmc_sphere.geometry.weighting import Weighting
 from mdmc_sphere.pipeline.footprint import Coverage
-from mdmc_sphere.pipeline.in_memory import as_sources
+from mdmc_sphere.pipeline.inputs.in_memory import as_sources
 from mdmc_sphere.pipeline.spectra import measure
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
 

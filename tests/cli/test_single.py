@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import mdmc_sphere as mdmc
 from mdmc_sphere.cli.main import app
 from mdmc_sphere.errors import Notice
-from mdmc_sphere.pipeline import fits as fields
+from mdmc_sphere.pipeline.fitting import fields
 
 
 def command(*words):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import mdmc_sphere as mdmc
-from mdmc_sphere.pipeline import memory, solving, transforms
+from mdmc_sphere.pipeline import solving, transforms
+from mdmc_sphere.pipeline.inputs import memory
 from mdmc_sphere.report import page
 from mdmc_sphere.threads import Backlog
 

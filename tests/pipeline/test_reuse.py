@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import mdmc_sphere as mdmc
-from mdmc_sphere.pipeline import memory, transforms
 from mdmc_sphere.pipeline import spectra as measuring
+from mdmc_sphere.pipeline import transforms
+from mdmc_sphere.pipeline.inputs import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
 

@@ -58,7 +58,13 @@ def test_a_polarised_simulation_shows_every_figure_of_every_field(sphere, report
     parsed = report(sphere)
     by_field = {"spectra": 2, "laws": 1, "noise": 1, "mismatch": 2, "weights": 1, "leakage": 1}
     expected = {key: 3 * count for key, count in by_field.items()}
-    assert parsed.images == expected | {"convergence": 3, "maps": 3, "truth": 9, "inputs": 16}
+    assert parsed.images == expected | {
+        "convergence": 3,
+        "maps": 3,
+        "truth": 9,
+        "inputs": 16,
+        "nulls": 2,
+    }
     assert sphere.config.strip() in parsed.text
     assert f"numpy\xa0{np.__version__}" in parsed.text
     assert all(text in parsed.text for text in sphere.warnings)

@@ -14,7 +14,7 @@ N_DRAWS = 25
 @pytest.fixture(scope="module")
 def findings():
     with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+        patch.syspath_prepend(Path(__file__).parents[2] / "scripts" / "validation")
         from paper_study.draws import PaperStudy
         from paper_study.findings import Findings
 

@@ -5,7 +5,7 @@ import mdmc_sphere as mdmc
 from mdmc_sphere import Channel, InputError, Map, Patch, Transfer
 from mdmc_sphere.geometry.harmonics import draw_modes, synthesise
 from mdmc_sphere.pipeline.footprint import Coverage
-from mdmc_sphere.pipeline.sources import memory_source
+from mdmc_sphere.pipeline.inputs.sources import memory_source
 from mdmc_sphere.pipeline.spectra import measure
 from mdmc_sphere.pipeline.transforms import Harmonics, transform_sources
 

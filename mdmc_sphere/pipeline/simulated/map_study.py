@@ -17,9 +17,9 @@ from mdmc_sphere.geometry.masks import kept_on, soft_part
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.model.noise.base import autos
 from mdmc_sphere.pipeline.footprint import Coverage
-from mdmc_sphere.pipeline.inputs import Inputs, open_inputs, read_configured_mask
+from mdmc_sphere.pipeline.inputs.files import Inputs, open_inputs, read_configured_mask
+from mdmc_sphere.pipeline.inputs.sources import Source
 from mdmc_sphere.pipeline.simulated.observatory import Observatory
-from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.result import Result
 from mdmc_sphere.simulation.sky.fields import Canvas
 from mdmc_sphere.simulation.studies.estimates import BandTruth

@@ -9,7 +9,7 @@ from uuid import uuid4
 from mdmc_sphere.geometry.base import Geometry, Map, Transform
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.pipeline.footprint import Coverage
-from mdmc_sphere.pipeline.sources import memory_source
+from mdmc_sphere.pipeline.inputs.sources import memory_source
 from mdmc_sphere.pipeline.spectra import measure
 from mdmc_sphere.pipeline.splits import mean_and_differences, with_differences
 from mdmc_sphere.pipeline.transforms import Harmonics, Transformed, transform_sources

@@ -17,9 +17,9 @@ from mdmc_sphere.geometry.base import Map, Transform
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.counting import check_model
 from mdmc_sphere.model.spec import Model
-from mdmc_sphere.pipeline.components import FieldComponents
+from mdmc_sphere.pipeline.fitting.components import FieldComponents
+from mdmc_sphere.pipeline.inputs.sources import Source
 from mdmc_sphere.pipeline.simulated.observatory import Observatory, Observed
-from mdmc_sphere.pipeline.sources import Source
 from mdmc_sphere.pipeline.spectra import check_bands, choose_bands
 from mdmc_sphere.simulation.presets import PRESETS
 from mdmc_sphere.simulation.presets.b_modes import BModeSurvey

@@ -12,8 +12,8 @@ from mdmc_sphere.config.schema import Setup, TemplateTable
 from mdmc_sphere.errors import collected, raise_together
 from mdmc_sphere.io.maps.reading import read_map
 from mdmc_sphere.io.text import read_text
-from mdmc_sphere.pipeline.inputs import read_channel
-from mdmc_sphere.pipeline.sources import STOKES
+from mdmc_sphere.pipeline.inputs.files import read_channel
+from mdmc_sphere.pipeline.inputs.sources import STOKES
 from mdmc_sphere.simulation.sky.templates import Template
 
 

@@ -15,8 +15,8 @@ from mdmc_sphere.io.spectra.known import read_spectrum
 from mdmc_sphere.model.counting import check_model
 from mdmc_sphere.model.shapes.base import Tabulated
 from mdmc_sphere.model.spec import Model
-from mdmc_sphere.pipeline.components import FieldComponents
-from mdmc_sphere.pipeline.sources import Source
+from mdmc_sphere.pipeline.fitting.components import FieldComponents
+from mdmc_sphere.pipeline.inputs.sources import Source
 from mdmc_sphere.separation.design import check_request
 from mdmc_sphere.separation.local.design import check_local
 from mdmc_sphere.spectra.bands import Bands

@@ -18,7 +18,7 @@ from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.screening import fading, hot_pixel
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.laws import emission_law
-from mdmc_sphere.pipeline.sources import Source, read_alone
+from mdmc_sphere.pipeline.inputs.sources import Source, read_alone
 from mdmc_sphere.pipeline.transforms import Transformed
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 

@@ -19,7 +19,7 @@ from mdmc_sphere.instrument.units import as_kind_of, scale_between
 from mdmc_sphere.io.maps.arrays import as_map
 from mdmc_sphere.io.maps.reading import check_range
 from mdmc_sphere.limits import check_limit
-from mdmc_sphere.pipeline.sources import STOKES, Source, memory_source, on_one_sky
+from mdmc_sphere.pipeline.inputs.sources import STOKES, Source, memory_source, on_one_sky
 from mdmc_sphere.quantities import split_unit, unit_text
 
 Data: TypeAlias = Sequence[Map | ArrayLike] | Mapping[str, Map | ArrayLike] | np.ndarray

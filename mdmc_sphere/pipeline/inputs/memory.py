@@ -14,7 +14,7 @@ from mdmc_sphere.geometry.base import Geometry
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.io.outputs.cache import Cache
 from mdmc_sphere.machine import memory_bytes
-from mdmc_sphere.pipeline.sources import Source
+from mdmc_sphere.pipeline.inputs.sources import Source
 
 CACHE_FOLDER = ".mdmc-cache"
 _GB = 1e9

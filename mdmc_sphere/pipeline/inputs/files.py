@@ -27,7 +27,7 @@ from mdmc_sphere.io.maps.reading import (
 from mdmc_sphere.io.tables.bandpasses import read_bandpass
 from mdmc_sphere.io.tables.beams import read_beam
 from mdmc_sphere.io.tables.transfers import read_transfer
-from mdmc_sphere.pipeline.sources import STOKES, Source, file_source, on_one_sky
+from mdmc_sphere.pipeline.inputs.sources import STOKES, Source, file_source, on_one_sky
 from mdmc_sphere.pipeline.splits import mean_and_differences
 
 

@@ -1,0 +1,1 @@
+"""The model of each field that a configuration describes, and its fit."""

@@ -1,0 +1,1 @@
+"""A run's maps, from files or from memory, as checked sources."""
