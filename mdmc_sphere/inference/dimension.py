@@ -21,6 +21,7 @@ from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 _FITS = 0.05  # the p-value at which no further dimension is tried
 _WITHIN_REACH = 1.5  # restarts might mend a mismatch up to this many times the expected one
+_LUCK = 3.0  # standard deviations by which a mismatch may fall below the expected one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +72,8 @@ def choose_dimension(
     """Fit the component that has `dim="auto"` with growing dimensions, until the model fits.
 
     Of those tried, the one of least cost is kept. That is Akaike's criterion, with a penalty on a
-    subspace that takes the power of a known component.
+    subspace that takes the power of a known component. The search also ends at a dimension
+    whose parameters alone would cost more than it can gain.
 
     Parameters
     ----------
@@ -101,6 +103,9 @@ def choose_dimension(
         except InputError:
             if not tried:
                 raise
+            break
+        if tried and _least_cost(fit) > min(each.cost for each in tried):
+            tried.append(_judge(fit, dim, targets))
             break
         if sketch is None or fit.mismatch < _WITHIN_REACH * fit.expected_mismatch:
             fit = solved[dim] = fit if sketch is None else solve(of_dim(dim))
@@ -133,10 +138,19 @@ def _has_known_law(part: Component) -> bool:
     return not has_free_entry and (part.law is None or not part.law.free)
 
 
-def _judge(fit: Fit, dim: int, targets: tuple[str, ...]) -> Candidate:
+def _count_parameters(fit: Fit) -> float:
     present = fit.spectra.active.sum(axis=1)
-    parameters = float(present @ (present + 1) / 2 - fit.dof)
-    teams = Teams(fit)
+    return float(present @ (present + 1) / 2 - fit.dof)
+
+
+def _least_cost(fit: Fit) -> float:
+    """What this dimension, or any larger, would cost if restarts made it fit luckily well."""
+    mismatch = min(fit.mismatch, fit.expected_mismatch)
+    return float(mismatch - _LUCK * np.sqrt(2 * max(mismatch, 0)) + 2 * _count_parameters(fit))
+
+
+def _judge(fit: Fit, dim: int, targets: tuple[str, ...]) -> Candidate:
+    parameters, teams = _count_parameters(fit), Teams(fit)
     absorbed = sum(absorbed_signal(teams, Target(name)) for name in targets)
     return Candidate(
         dim=dim,
@@ -161,5 +175,5 @@ def _reason(best: Candidate, tried: list[Candidate]) -> str:
             "gain or beam: set `calibrate`."
         )
     elif max(each.p_value for each in tried) < MARGINAL:
-        reason += " None that the channels allow fits well: mask more of the brightest sky."
+        reason += " None of them fits well: mask more of the brightest sky."
     return reason

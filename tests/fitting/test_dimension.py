@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mdmc_sphere.errors import InputError
+from mdmc_sphere.inference.dimension import choose_dimension
 from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.spectra.matrices import SpectralMatrices
@@ -55,6 +56,23 @@ def test_an_emission_that_spoils_the_fit_is_counted_though_it_spares_the_map():
 def test_wrong_gains_are_not_taken_for_a_foreground():
     gains = 1 + 0.004 * np.array([0, 1, -1, 1, -1, 0])
     assert choose(observe([3.0], gains=gains)).dimension_choice.dim == 1
+
+
+def test_a_dimension_that_cannot_win_is_only_sketched():
+    rng, root = np.random.default_rng(1), np.column_stack([np.ones(6), LAWS[:, 0], np.eye(6) / 9])
+    modes = root @ rng.normal(size=(300, 8, 500))
+    spectra = SpectralMatrices(modes @ modes.mT / 500, np.full(300, 535))  # errors a little small
+    model = Model([Component("cmb", mixing=(1,) * 6), Component("galaxy", dim="auto")])
+    solved = []
+
+    def sketch(fixed):
+        return fit_quietly(spectra, fixed)
+
+    fit = choose_dimension(spectra, model, lambda each: solved.append(each) or sketch(each), sketch)
+    first, second = fit.dimension_choice.candidates
+    assert [each.components[1].dim for each in solved] == [1]
+    assert first.p_value < 0.05
+    assert second.cost > 0  # even from a full search
 
 
 def test_units_change_nothing():
