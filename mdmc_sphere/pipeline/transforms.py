@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import warn
-from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Modes, Transform
+from mdmc_sphere.geometry.base import DEFAULT_TRANSFORM, Geometry, Map, Modes, Transform
 from mdmc_sphere.geometry.frames import differ, rotate_alm
 from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.preview import preview
@@ -157,8 +157,8 @@ def _transform(
     def tapered_modes() -> Iterable[Modes]:
         return analyse(coverage.tapered(sky), lmax=lmax, wanted=wanted, **options).values()
 
-    def filled_modes(how: Transform) -> Iterable[Modes]:
-        found = analyse(filled_map(), lmax=wanted, **options | {"transform": how})
+    def filled_modes(fill: Callable[[], Map], how: Transform) -> Iterable[Modes]:
+        found = analyse(fill(), lmax=wanted, **options | {"transform": how})
         if harmonics.purify and filling.weights is not None:
             found = filling.fill(geometry).purified(found, how)
         return found.values()
@@ -180,13 +180,15 @@ def _transform(
     if not for_maps:
         return Transformed(source, content, key, tapered, {}, image)
     own = digest(origin, filling.key, "filled", wanted, harmonics.purify)
-    filled_map = cache(partial(filling.filled, sky))
 
-    def filled(nthreads: int | None) -> dict[str, Modes]:
-        make = partial(filled_modes, replace(transform, nthreads=nthreads))
+    def filled(fill: Callable[[], Map], nthreads: int | None) -> dict[str, Modes]:
+        make = partial(filled_modes, fill, replace(transform, nthreads=nthreads))
         return modes(own, make, source.fields, filling.padded(geometry), wanted)
 
     if backlog is None or harmonics.cache.holds_array(own):
-        return Transformed(source, content, key, tapered, filled(transform.nthreads), image)
-    filled_map()  # its many short steps would each wait for the fit to release Python's lock
-    return Transformed(source, content, key, tapered, _Awaited(backlog.add(filled)), image)
+        now = filled(partial(filling.filled, sky), transform.nthreads)
+        return Transformed(source, content, key, tapered, now, image)
+    # The fill's many short steps would each wait for the fit to release Python's lock.
+    ready = filling.filled(sky)
+    later = _Awaited(backlog.add(partial(filled, lambda: ready)))
+    return Transformed(source, content, key, tapered, later, image)
