@@ -30,6 +30,6 @@ def test_what_is_not_a_whole_truth_is_named(tmp_path):
     write_tree(tmp_path / "truth.fits", {"other": 1}, format_version=1)
     with pytest.raises(InputError, match="not the truth"):
         read_truth(tmp_path)
-    write_tree(tmp_path / "truth.fits", {}, format_version=2)
+    write_tree(tmp_path / "truth.fits", {}, format_version=3)
     with pytest.raises(InputError, match="Upgrade"):
         read_truth(tmp_path)

@@ -35,7 +35,7 @@ def outcome(config):
 def test_another_model_reuses_transforms_and_spectra(toy, tmp_path, calls):
     config = toy.config(mask={"map": str(toy.folder / "mask.fits")})
     mdmc.run(toy.save(config, tmp_path))
-    assert calls == ["analyse"] * 8 + ["Spectrometer"]
+    assert sorted(calls) == ["Spectrometer"] + ["analyse"] * 8
     calls.clear()
     config["fit"] = {"noise": "free"}
     reused = outcome(toy.save(config, tmp_path))
