@@ -121,13 +121,18 @@ def _moves(rungs: list[Rung]) -> Iterator[Notice]:
     first = rungs[0]
     moved = [rung for rung in rungs if abs(rung.shift) > _BEYOND_CHANCE]
     # A move under a stiffer model, or one that the data reject, may be that model's own bias.
-    telling = [rung for rung in moved if rung.error > first.error and not rung.p_value < MARGINAL]
+    # So is an r well below zero, which no sky has.
+    telling = [
+        rung
+        for rung in moved
+        if rung.error > first.error and not rung.p_value < MARGINAL and rung.r > -2 * rung.error
+    ]
     if moved:
         worst = max(telling or moved, key=lambda rung: abs(rung.shift))
         mend = (
             "The configured model probably biases r: take the freer one."
             if telling
-            else "That model is stiffer or fits badly, so the bias may be its own; try a freer one."
+            else "That model is stiffer, fits badly or puts r below 0, so the bias may be its own."
         )
         yield Notice(
             f"r depends on the foreground model: it is {with_error(first.r, first.error)} as "

@@ -6,7 +6,9 @@ from scipy.stats import wishart
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cosmology import cmb_spectra
+from mdmc_sphere.fitting.fit import Rung
 from mdmc_sphere.inference.estimate import fit_quietly as fit
+from mdmc_sphere.inference.ladder import _moves
 
 GHZ = (27, 39, 93, 145, 225, 280)
 CHANNELS = [mdmc.Channel(str(ghz), frequency_ghz=ghz, unit="uK_CMB") for ghz in GHZ]
@@ -83,6 +85,13 @@ def test_a_subspace_with_no_power_converges(seed):
     assert fit(sky(seed=seed, foregrounds=0), blind(2)).converged
 
 
+@pytest.mark.parametrize(("r", "severity"), [(-0.024, "advice"), (0.033, "wrong")])
+def test_a_rung_far_below_zero_does_not_condemn_the_configured_model(r, severity):
+    configured = Rung("as configured", 0.0045, 0.004, 0.47, 0.0)
+    freer = Rung("3 blind dimensions", r, 0.0096, 0.46, (r - configured.r) / 0.009)
+    assert [notice.severity for notice in _moves([configured, freer])] == [severity]
+
+
 def test_the_ladder_warns_only_where_r_moves():
     steady, moving = (
         mdmc.with_ladder(fit(sky(spread), laws()), laws(), CHANNELS) for spread in (0.0, 0.2)
@@ -90,4 +99,4 @@ def test_the_ladder_warns_only_where_r_moves():
     assert codes(steady) == []
     assert len(steady.ladder) == 6
     assert moving.p_value > 0.05
-    assert [(notice.code, notice.severity) for notice in moving.warnings] == [("r_moves", "wrong")]
+    assert [notice.code for notice in moving.warnings if notice.severity == "wrong"] == ["r_moves"]
