@@ -12,13 +12,14 @@ release = mdmc_sphere.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_math_renderer = "mathml"
-html_show_copyright = html_copy_source = smartquotes = False
+html_show_copyright = html_copy_source = False
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "literal"
 napoleon_use_ivar = True
 napoleon_use_param = False
 autodoc_typehints = "none"
+python_use_unqualified_type_names = True
 autodoc_preserve_defaults = True
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 toc_object_entries_show_parents = "hide"
@@ -60,7 +61,9 @@ def add_subscripts(app, name, template, context, tree):
 
 def mathml(display):
     def visit(translator, node):
-        translator.body.append(convert(node.astext(), display=display))
+        equation = convert(node.astext(), display=display)
+        # Without padding, a tall equation gets a scroll bar.
+        translator.body.append(equation.replace("<math", '<math style="padding: 0.3em 0"', 1))
         raise nodes.SkipNode
 
     return visit, None

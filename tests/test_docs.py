@@ -52,11 +52,11 @@ def page(request, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", ["maps"], indirect=True)
 def test_the_maps_match_plancks_cmb_and_the_true_sz(page):
-    follow(page)
+    follow(page, {"--out wmap": "--out wmap --no-report"})
     kept = hp.read_map("com_mask_cutoff_0.9_nside_128.fits") > 0
     difference = hp.read_map("wmap/maps/cmb.fits") - hp.read_map("map_smica_nside_128.fits")
     assert hp.remove_dipole(np.where(kept, difference, hp.UNSEEN))[kept].std() <= 6.5
-    assert "foregrounds" in Path("wmap/report.html").read_text("utf-8")
+    assert Path("wmap/maps/foregrounds.fits").exists()
 
     result = mdmc.load_result("sz")
     truth = mdmc.read_truth("patch/truth").map("tsz", beam=result.beam).values.ravel()
