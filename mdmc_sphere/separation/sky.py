@@ -9,6 +9,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.printing import MARGINAL
 from mdmc_sphere.separation.weights import diagonal_root, matrix_root, unshared_power
 
 # The least noise, as a share of a channel's power. It settles the weights where a noise is zero.
@@ -46,7 +47,7 @@ class Sky:
     slopes : dict of (D, 1)
         The derivatives of laws by their indices.
     blind
-        The components whose laws were learnt from the data, entry by entry.
+        The subspaces that were learnt from the data, and the free laws of a model that misfits.
     powers : dict of (K, dim, dim)
         Never negative.
     correlations : dict of (K, dim, dim')
@@ -196,8 +197,11 @@ def chance_excess(size: Floats | Ints | int, n_modes: Floats) -> Floats:
 
 
 def _is_blind(fit: Fit, name: str) -> bool:
-    is_held = name in (fit.held_mixing or {})
-    return is_held or (bool(fit.mixing_error[name].any()) and not (fit.indices or {}).get(name))
+    if name in (fit.held_mixing or {}):
+        return True
+    is_free = bool(fit.mixing_error[name].any()) and not (fit.indices or {}).get(name)
+    # One law that fits every band is known better than any few bands could tell it again.
+    return is_free and (fit.mixing[name].ndim > 1 or not fit.p_value > MARGINAL)
 
 
 def _rms(powers: Floats) -> Floats:
