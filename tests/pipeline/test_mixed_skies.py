@@ -89,7 +89,10 @@ def test_a_strip_and_a_galactic_sphere_give_one_map_that_pixell_opens(sky, resul
     assert found.wcs.to_header() == given.wcs.to_header()
     np.testing.assert_array_equal(found, result[0].maps["cmb"].values)
     expected = curvedsky.alm2map(sky[1], enmap.zeros(given.shape, given.wcs))
-    assert error_of(result[0], np.array(expected)).max() < 0.1
+    assert error_of(result[0], np.array(expected))[0] < 0.1
+    # This sky has as much B as E, and a purified map lacks the B that could be either.
+    whole = run(configuration(sky[0], fields="TEB", mask={"purify": False}))
+    assert error_of(whole, np.array(expected)).max() < 0.1
 
 
 def test_their_spectra_are_the_skys(result):
