@@ -184,7 +184,8 @@ def _sweep(relaxed: Ints, neighbours: Ints, size: int) -> list[tuple[Ints, Any]]
     from scipy.sparse import csr_array
 
     ones = np.ones(_STENCIL * min(len(relaxed), CHUNK), np.float32)
-    starts, runs = np.arange(0, len(ones) + 1, _STENCIL, neighbours.dtype), []
+    starts = np.arange(0, len(ones) + 1, _STENCIL, dtype=neighbours.dtype)
+    runs: list[tuple[Ints, Any]] = []
     for part in slices(len(relaxed), CHUNK):
         pixels = relaxed[part].astype(np.intp)
         columns = np.vstack([neighbours[:, part], pixels], dtype=neighbours.dtype).T.ravel()

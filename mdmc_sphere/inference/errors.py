@@ -195,7 +195,7 @@ def _unevenness(frame: Frame, terms: Floats | None, root: Floats) -> Floats:
     draws = np.random.default_rng(0).standard_normal((_PROBES, *terms[:, 0].shape))
     probes = [left((draws + draws.mT) * active[:, :, None] * active[:, None])]
     for _ in range(2):
-        probes.append(left(sum(each @ probes[-1] @ each for each in terms.swapaxes(0, 1))))
+        probes.append(left(np.sum([each @ probes[-1] @ each for each in terms.swapaxes(0, 1)], 0)))
     size, mean, *powers = (np.sum(probes[k // 2] * probes[-(-k // 2)], (0, 2, 3)) for k in range(4))
     ratio = np.divide(size, mean, out=np.zeros_like(size), where=(size > _NULL) & (mean > 0))
     return np.maximum(powers * ratio ** [[2], [3]] / np.maximum(size, _NULL), 1)

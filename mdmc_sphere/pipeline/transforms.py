@@ -158,7 +158,7 @@ def _transform(
         return analyse(coverage.tapered(sky), lmax=lmax, wanted=wanted, **options).values()
 
     def filled_modes(fill: Callable[[], Map], how: Transform) -> Iterable[Modes]:
-        found = analyse(fill(), lmax=wanted, **options | {"transform": how})
+        found = analyse(fill(), lmax=wanted, pixel_window=harmonics.pixel_window, transform=how)
         if harmonics.purify and filling.weights is not None:
             found = filling.fill(geometry).purified(found, how)
         return found.values()

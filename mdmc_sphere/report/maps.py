@@ -199,7 +199,8 @@ def _draw(
         blank |= ~kept
     elif kept is not None:
         outline = TorusGrid(len(kept), kept.shape[1], (False, False)).edge(kept)
-        pixels[*np.unravel_index(outline, kept.shape), :3] //= 5
+        rows, columns = np.unravel_index(outline, kept.shape)
+        pixels[rows, columns, :3] //= 5
     pixels[blank] = 255 * np.array(to_rgba(MASKED))
     height, width = sides or (1, 2)
     drawn = axes.imshow(

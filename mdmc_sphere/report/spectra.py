@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -100,7 +101,7 @@ def _draw_spectrum(subject: Subject, name: str, cell: Cell) -> None:
     quantity = "band power" if fit.spectra.ell is None else rf"$D_\ell^{{{2 * subject.field}}}$"
     axes.set_ylabel(in_unit(quantity, unit))
     if rejects(fit.p_value):
-        place = {"transform": axes.transAxes, "ha": "center", "va": "center"}
+        place: dict[str, Any] = {"transform": axes.transAxes, "ha": "center", "va": "center"}
         axes.text(
             0.5, 0.5, "model rejected", color=MUTED, size=20, alpha=0.45, rotation=18, **place
         )

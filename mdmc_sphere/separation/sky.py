@@ -139,8 +139,10 @@ class Sky:
 def band_sky(fit: Fit) -> Sky:
     """The model of a fit in its bands. A negative power counts as zero."""
     bands, size = fit.noise.shape
-    laws = {name: fit.gains[:, None] * law.reshape(size, -1) for name, law in fit.mixing.items()}
-    powers = {}
+    laws: dict[str, Floats] = {
+        name: fit.gains[:, None] * law.reshape(size, -1) for name, law in fit.mixing.items()
+    }
+    powers: dict[str, Floats] = {}
     for name, law in laws.items():
         root = matrix_root(fit.spectrum[name].reshape(bands, law.shape[1], -1))
         powers[name] = root @ root.mT

@@ -163,7 +163,9 @@ def preset_study(
     has_e = isinstance(model, Mapping) and "E" in model
     is_for_r = isinstance(PRESETS.get(preset), BModeSurvey) and not has_e
     b_alone = options.get("fields", "B" if is_for_r else "") == "B"
-    scenario = prepare(preset, **options | ({"fields": "EB"} if b_alone else {}))
+    if b_alone:
+        options["fields"] = "EB"
+    scenario = prepare(preset, **options)
     experiment = SkyExperiment(scenario, bands, b_alone=b_alone)
     fields = "B" if b_alone else scenario.canvas.fields
     if model is None:

@@ -118,6 +118,6 @@ def _kernel(source: Cells, target: Cells, width: float) -> tuple[Any, Floats]:
     rows, columns = (KDTree(canvas.centres(each.shape), boxsize=box) for each in (target, source))
     pairs = rows.sparse_distance_matrix(columns, _KERNEL_REACH * width, output_type="ndarray")
     weights = np.exp(-((pairs["v"] / width) ** 2) / 2) * source.areas[pairs["j"]]
-    areas = np.bincount(pairs["i"], weights, rows.n)
+    areas = np.bincount(pairs["i"], weights, rows.n).astype(float)
     entries = weights / areas[pairs["i"]], (pairs["i"], pairs["j"])
     return coo_array(entries, shape=(rows.n, columns.n)).tocsr(), areas

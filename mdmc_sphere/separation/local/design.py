@@ -167,7 +167,7 @@ def _takes(made: Filter, fit: Fit, corrected: tuple[str, ...]) -> Floats:
 def _on_whole_sky(fit: Fit, maker: NeedletMaps, kept: float, depth: Depth | None) -> Fit:
     """The fit's model beside the spectra of all the sky that is filtered, noise and all."""
     fitted, field = fit.spectra, maker.field
-    bands = Bands(band_edges(fitted), fitted.weighting)
+    bands = Bands(band_edges(fitted), "flat" if fitted.weighting == "flat" else "l(l+1)")
     spectra = measure_spectra({field: maker.modes}, maker.channels, bands, nthreads=maker.nthreads)[
         field
     ]

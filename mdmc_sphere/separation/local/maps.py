@@ -43,7 +43,7 @@ class NeedletMaps:
         scale = np.abs(combinations[:, used]).max(axis=0)  # keeps single precision in range
         modes = [
             self._windowed(self.modes[d], partial(self._sharpened, d, window * size), lmax)
-            for d, size in zip(used, scale, strict=True)
+            for d, size in zip(used.tolist(), scale, strict=True)
         ]
         mix = combinations[:, used] / scale
         for part in slices(len(modes[0]), CHUNK):
@@ -65,7 +65,7 @@ class NeedletMaps:
         """The modes of the sum of maps, (N, ...), times weights at the centres of cells."""
         total = np.zeros(maps.shape[1:], np.float32)
         for plane, weight in zip(maps, weights, strict=True):
-            product = interpolate(self.canvas, weight, (total.shape[0], total.shape[1]))
+            product = interpolate(self.canvas, weight, (maps.shape[1], maps.shape[2]))
             product *= plane
             total += product
         return self.to_modes(total, lmax)

@@ -79,7 +79,8 @@ class Sample:
         """(Q,): what a unit power in each band adds to the variance of a needlet map."""
         edges = band_edges(self.teams.fit.spectra)
         band = np.clip(np.searchsorted(edges, self.ell, side="right") - 1, 0, len(edges) - 2)
-        return np.bincount(band, self.density * self.on_shells(window) ** 2, len(edges) - 1)
+        variance = self.density * self.on_shells(window) ** 2
+        return np.bincount(band, variance, len(edges) - 1).astype(float)
 
     def windows(self) -> list[Floats]:
         """Windows an octave apart, largest scale first, each by l from 0 to its own end.

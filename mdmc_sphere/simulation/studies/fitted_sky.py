@@ -61,7 +61,7 @@ def fitted_fields(fit: Fit, field: str, lmax: int) -> FittedFields:
     ]
     scale = np.sqrt(np.where(fit.noise > 0, fit.noise, np.inf))
     correlation = fit.noise_matrices / scale[:, :, None] / scale[:, None, :]
-    correlation[:, *np.diag_indices(len(rows))] = 1 + 1e-9
+    correlation[:, np.eye(len(rows), dtype=bool)] = 1 + 1e-9
     noise = np.linalg.cholesky(np.tensordot(hats, correlation, 1))
     noise *= np.sqrt(hats @ np.transpose(level) ** 2)[:, :, None]
     owners = tuple(name for name, law in fit.mixing.items() for _ in range(law.size // len(law)))
