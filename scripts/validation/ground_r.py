@@ -14,17 +14,20 @@ import sys
 import time
 import warnings
 from collections import Counter
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 import mdmc_sphere as mdmc
+from mdmc_sphere.pipeline.simulated.observatory import Observatory
 
 DATA = Path(os.environ.get("MDMC_DATA", Path(__file__).parents[3] / "shared" / "data"))
 sys.path.insert(0, str(DATA.parent))
 import skies  # noqa: E402
 
-EDGES = range(30, 251, 20)
+EDGES, TENSOR_RATIO = range(30, 251, 20), 0.01
 CHANNELS = [
     mdmc.Channel(f"{ghz:.0f}", frequency_ghz=ghz, unit="uK_CMB", beam=mdmc.Beam.gaussian(fwhm))
     for ghz, fwhm in zip(skies.GROUND_GHZ, skies.GROUND_FWHM, strict=True)
@@ -47,17 +50,35 @@ FOREGROUNDS = {
 }
 
 
-def matrices(cache, r, seed):
-    path = cache / f"r{r:g}_{seed}.pickle"
-    if not path.exists():
-        splits = skies.ground(seed, r=r, splits=4).maps.swapaxes(0, 1)
-        data = [mdmc.Splits(list(each)) for each in splits]
-        hits = skies.ground_footprint()[0]
-        found = mdmc.spectral_matrices(
-            data, CHANNELS, list(EDGES), field="B", hits=hits, pixel_window=False
-        )
-        path.write_bytes(pickle.dumps(found))
-    return pickle.loads(path.read_bytes())
+@cache
+def observatory():
+    """The steps of a run, with the work on the hits done once."""
+    sphere = mdmc.Sphere(128)
+    hits = dict.fromkeys(
+        (each.name for each in CHANNELS), mdmc.Map(skies.ground_footprint()[0], sphere)
+    )
+    return Observatory(geometries=[sphere], hits=hits, mask=None, pixel_window=False, b_alone=True)
+
+
+def matrices(folder, seed):
+    """By r. One seed gives the same noise for any r, so the splits' differences serve both."""
+    if (path := folder / f"{seed}.pickle").exists():
+        return pickle.loads(path.read_bytes())
+    bands, sphere = mdmc.Bands(list(EDGES)), observatory().geometries[0]
+
+    def observe(splits):
+        maps = [[mdmc.Map(each, sphere) for each in own] for own in splits.swapaxes(0, 1)]
+        return observatory().observe(CHANNELS, maps, bands, None)
+
+    sky = skies.ground(seed, splits=4)
+    means, differences = observe(sky.maps)
+    found = {0.0: observatory().measure((means, differences), bands)["B"]}
+    cmb = skies.ground(seed, r=TENSOR_RATIO, splits=0).cmb
+    means, _ = observe(cmb + sky.foreground + sky.noise.mean(axis=0, keepdims=True))
+    spectra = observatory().measure((means, []), bands)["B"]
+    found[TENSOR_RATIO] = replace(spectra, differences=found[0.0].differences)
+    path.write_bytes(pickle.dumps(found))
+    return found
 
 
 def study(name, r, arguments):
@@ -65,7 +86,7 @@ def study(name, r, arguments):
     model = mdmc.Model([cmb, *FOREGROUNDS[name]], arguments.noise)
     rows, codes, start = [], Counter(), time.process_time()
     for seed in range(arguments.skies):
-        fit = mdmc.fit(matrices(arguments.cache, r, seed), model)
+        fit = mdmc.fit(matrices(arguments.cache, seed)[r], model)
         if arguments.ladder:
             fit = mdmc.with_ladder(fit, model, CHANNELS)
         rows.append((fit.parameter_value["cmb.r"] - r, fit.parameter_error["cmb.r"]))
@@ -85,7 +106,6 @@ def main():
     parser.add_argument("cache", type=Path)
     parser.add_argument("--skies", type=int, default=500)
     parser.add_argument("--models", nargs="+", choices=FOREGROUNDS, default=["moments", "blind2"])
-    parser.add_argument("--r", nargs="+", type=float, default=[0.0, 0.01])
     parser.add_argument("--noise", choices=["splits", "uncorrelated_splits"], default="splits")
     parser.add_argument("--ladder", action="store_true")
     arguments = parser.parse_args()
@@ -94,7 +114,7 @@ def main():
     print("In units of 0.001, and CPU seconds a sky")
     print("model    r          bias      scatter  error    68%    95%  worst   time  warnings")
     for name in arguments.models:
-        for r in arguments.r:
+        for r in (0.0, TENSOR_RATIO):
             study(name, r, arguments)
 
 

@@ -29,7 +29,7 @@ def all_figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
     """Each figure, with a name for its file."""
     study = findings.study
     truth, modes = study.experiment.observe(study.studies["blind"].rng(0))
-    yield "observations", observations(modes["T"])
+    yield "observations", observations([each.for_spectra["T"] for each in modes[0]])
     yield "spectra", spectra(findings)
     yield "laws", laws(findings)
     yield "error_ratios", error_ratios(findings)
