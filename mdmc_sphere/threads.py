@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any, ParamSpec, Self, TypeVar
 
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from mdmc_sphere.machine import count_cores
 
@@ -55,7 +56,7 @@ def thread_budget(nthreads: int | None, *, blas: int | None = 1) -> Iterator[Non
         usual, nthreads = count_threads(None), count_threads(nthreads)
         if ducc0.misc.thread_pool_size() < nthreads:  # the pool caps what each call asks for
             ducc0.misc.resize_thread_pool(nthreads)
-        libraries = ThreadpoolController()
+        libraries = _libraries(len(sys.modules))
         undo.callback(_release_later_libraries, libraries, usual)
         undo.enter_context(libraries.limit(limits={"blas": blas or nthreads, "openmp": nthreads}))
         # Libraries that load later, as healpy and CAMB do, can be reached only through this.
@@ -76,6 +77,12 @@ def budgeted(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return within
 
 
+@functools.lru_cache(maxsize=1)
+def _libraries(n_modules: int) -> ThreadpoolController:
+    """The loaded libraries that have threads. The search is slow, and only an import adds any."""
+    return ThreadpoolController()
+
+
 def _set_variable(value: str | None) -> None:
     os.environ.pop(_BUDGET, None)
     os.environ.update({} if value is None else {_BUDGET: value})
@@ -83,7 +90,7 @@ def _set_variable(value: str | None) -> None:
 
 def _release_later_libraries(earlier: ThreadpoolController, nthreads: int) -> None:
     known = {library.filepath for library in earlier.lib_controllers}
-    for library in ThreadpoolController().lib_controllers:
+    for library in _libraries(len(sys.modules)).lib_controllers:
         if library.filepath not in known:
             library.set_num_threads(nthreads)
 
@@ -183,4 +190,5 @@ class Backlog:
 
 def _pool(workers: int, nthreads: int) -> ThreadPoolExecutor:
     # OpenMP keeps a limit for each thread that calls it.
-    return ThreadPoolExecutor(workers, initializer=lambda: threadpool_limits(nthreads, "openmp"))
+    limit = _libraries(len(sys.modules)).limit
+    return ThreadPoolExecutor(workers, initializer=lambda: limit(limits={"openmp": nthreads}))

@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,14 +10,18 @@ from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# The same for child processes, and for libraries that load later.
+os.environ |= {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1"}
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _one_blas_thread():
-    """Idle BLAS threads spin, which slows tests that run side by side many times over."""
-    import scipy.linalg  # noqa: F401  (only the libraries already loaded can be limited)
+def _no_spinning_threads():
+    """Idle BLAS and OpenMP threads spin, which slows tests that run side by side."""
+    import healpy  # noqa: F401  (only the libraries already loaded can be limited)
+    import scipy.linalg  # noqa: F401
 
-    with threadpool_limits(1, "blas"):
+    gc.freeze()  # so that collections skip all that has been imported
+    with threadpool_limits(1):
         yield
 
 

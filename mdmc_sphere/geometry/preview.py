@@ -55,6 +55,8 @@ def describe_geometry(geometry: Geometry) -> str:
 
 def _block_mean(image: Floats, side: int) -> Floats:
     """Average the finite pixels of square blocks; the last ones may be cut short."""
+    if side == 1:
+        return np.where(np.isfinite(image), image, np.nan)
     shape = (*image.shape[:-2], *(-(-size // side) for size in image.shape[-2:]))
     total, count = np.zeros(shape, image.dtype), np.zeros(shape, np.float32)
     for row, column in np.ndindex(side, side):

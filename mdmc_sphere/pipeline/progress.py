@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import version
 from platform import python_version
 from typing import Any, TypeAlias, TypeVar
@@ -13,6 +14,7 @@ from typing import Any, TypeAlias, TypeVar
 from mdmc_sphere._version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "ducc0", "healpy", "astropy", "camb")
+_version = cache(version)
 T = TypeVar("T")
 Progress: TypeAlias = Callable[[str, int, int], object]
 """Called with a stage's name, the steps done and the steps in all."""
@@ -46,7 +48,7 @@ def provenance(inputs: dict[str, dict[str, str]], stages: Stages) -> dict[str, A
     return {
         "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"),
         "versions": {"mdmc_sphere": __version__, "python": python_version()}
-        | {name: version(name) for name in _LIBRARIES},
+        | {name: _version(name) for name in _LIBRARIES},
         "inputs": inputs,
         "seconds": dict(stages.seconds),
     }

@@ -26,7 +26,7 @@ def test_a_registered_law_is_fitted_from_a_configuration_and_stored(toy, tmp_pat
         "indices": {"peak_ghz": 300.0},
         "fit": ["peak_ghz"],
     }
-    mdmc.run(config, out=tmp_path / "out")
+    mdmc.run(config, out=tmp_path / "out", report=False)
     result = mdmc.load_result(tmp_path / "out")
     fit = result.fits["T"]
     error = fit.index_error["bump"]["peak_ghz"]

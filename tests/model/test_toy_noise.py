@@ -38,7 +38,7 @@ def test_a_registered_noise_model_runs_from_a_configuration_and_is_stored(
     toy, tmp_path, monkeypatch
 ):
     monkeypatch.setitem(NOISE_MODELS, "drifting", DriftingNoise)
-    mdmc.run(toy.config(fit={"noise": "drifting"}), out=tmp_path / "out")
+    mdmc.run(toy.config(fit={"noise": "drifting"}), out=tmp_path / "out", report=False)
     result = mdmc.load_result(tmp_path / "out")
     fit, truth = result.fits["T"], toy.noise_rms**2 * 4 * np.pi / (12 * toy.nside**2)
     assert fit.noise_model == result.models["T"].noise_model == "drifting"
