@@ -8,6 +8,7 @@ from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.response import cmb_intensity, conversion_factor, response
 from mdmc_sphere.io.tables.bandpasses import read_bandpass
 from mdmc_sphere.io.tables.beams import read_beam
+from mdmc_sphere.io.tables.transfers import read_transfer
 
 ELL = np.arange(401)
 BL = hp.gauss_beam(np.radians(1), 400)
@@ -183,3 +184,10 @@ def test_two_hdus_of_one_name_must_agree(tmp_path):
     np.testing.assert_array_equal(
         read_bandpass(tmp_path / "bands.fits", hdu=2).transmission, TAU**2
     )
+
+
+def test_a_transfer_function_may_be_given_at_the_centres_of_bands(tmp_path):
+    ell = np.arange(5.5, 300, 10)
+    np.savetxt(tmp_path / "kept.txt", np.column_stack([ell, ell / 300, ell / 600]))
+    transfer = read_transfer(tmp_path / "kept.txt", fields="EB")
+    np.testing.assert_allclose(transfer.amplitude([30, 150], "B") ** 2, [0.05, 0.25])

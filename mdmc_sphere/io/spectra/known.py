@@ -70,7 +70,7 @@ def read_spectrum(
     if kind not in (None, "cl", "dl"):
         raise InputError(f'`{prefix}_kind` is "cl" or "dl", not {kind!r}.')
     table = read_table(path, prefix=prefix, hdu=hdu)
-    ell_column = _multipole_column(table)
+    ell_column = table.band_column()
     others = [i for i in range(len(table.columns)) if i != ell_column]
     choice = column.get(field) if isinstance(column, Mapping) else column
     index = _choose_column(table, others, field, choice)
@@ -95,12 +95,6 @@ def read_spectrum(
         values = np.where(every > 0, values * 2 * np.pi / (held * (held + 1)), 0.0)
     values[every < min(ell.min(), 2)] = 0.0
     return values * factor
-
-
-def _multipole_column(table: Table) -> int | None:
-    index, first = table.multipole_column(), table.columns[0]
-    is_band_centres = len(table.columns) > 1 and first[0] >= 2 and (np.diff(first) >= 1).all()
-    return 0 if index is None and is_band_centres else index
 
 
 def _named(table: Table, among: list[int], pattern: str) -> list[int]:

@@ -82,6 +82,12 @@ class Table:
         is_whole = (first >= 0).all() and (first == np.round(first)).all()
         return 0 if is_whole and np.unique(first).size > 0.4 * first.size else None
 
+    def band_column(self) -> int | None:
+        """As `multipole_column`, but the first may also hold the fractional centres of bands."""
+        index, first = self.multipole_column(), self.columns[0]
+        are_centres = len(self.columns) > 1 and first[0] > 0 and (np.diff(first) >= 1).all()
+        return 0 if index is None and are_centres else index
+
     def multipoles(self, index: int | None, *, lmin: int | None) -> Floats:
         """The l of each row: the column `index`, or with None a count from `lmin`."""
         if index is None:

@@ -38,7 +38,7 @@ def read_transfer(
         The l of the first row, if there is no column of l. The default is 0.
     """
     table = read_table(path, prefix="transfer", hdu=hdu)
-    ell_column = table.multipole_column()
+    ell_column = table.band_column()
     if ell_column is None and lmin is None:
         lmin = table.stated_lmin()
     ell = table.multipoles(ell_column, lmin=lmin)
