@@ -9,7 +9,7 @@ from itertools import combinations
 from typing import Any
 
 from mdmc_sphere.config.schema import ChannelTable, ComponentTable, Table, tables_of
-from mdmc_sphere.instrument.laws import SEDS
+from mdmc_sphere.instrument.seds import SEDS
 from mdmc_sphere.model.noise import named_noise_models
 from mdmc_sphere.model.noise.splits import SPLIT_MODELS
 from mdmc_sphere.model.shapes import SHAPES
@@ -18,7 +18,7 @@ Raw = Mapping[str, Any]
 NO_BEAM = "no beam is given. Set `fwhm_arcmin` (0 for no beam) or `beam`."
 _REPEATED_TABLES = ("channel", "component", "template")
 _FOR_MAPS = ("channel", "mask", "bands", "maps", "pixel_window", "periodic", "truth")
-_READER_PREFIXES = ("bandpass", "beam", "noise", "spectrum")
+_READER_PREFIXES = ("bandpass", "beam", "noise", "spectrum", "hits", "ivar", "transfer")
 
 
 def describe(error: Raw, raw: Raw, schema: type[Table]) -> str:
@@ -106,8 +106,9 @@ def source_conflicts(raw: Raw) -> Iterator[str]:
 def _channel_conflicts(table: Raw) -> Iterator[str]:
     if "beam" in table and "fwhm_arcmin" in table:
         yield "both `beam` and `fwhm_arcmin` are given. Keep one."
-    misspelt = difflib.get_close_matches("fwhm_arcmin", [str(key) for key in table], 1, 0.5)
-    if "beam" not in table and not set(misspelt) - {"pixel_arcmin"}:
+    unknown = [str(key) for key in table if key not in ChannelTable.model_fields]
+    is_misspelt = difflib.get_close_matches("fwhm_arcmin", unknown, 1, 0.5)
+    if not (table.keys() & {"beam", "fwhm_arcmin"} or is_misspelt):
         yield NO_BEAM
     for pair in [("map", "splits"), *combinations(("noise", "half_difference", "splits"), 2)]:
         if set(pair) <= table.keys():

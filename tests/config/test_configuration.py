@@ -133,3 +133,10 @@ def test_broken_toml_is_located(tmp_path):
     (tmp_path / "bad.toml").write_text('fields = "T"\n[bands]\nlmax = 1,5\n')
     with pytest.raises(mdmc.InputError, match=r"bad\.toml is not valid TOML.*line 3"):
         load_config(tmp_path / "bad.toml")
+
+
+@pytest.mark.parametrize("key", ["hits_column", "ivar_hdu", "transfer_lmin", "noise_column"])
+def test_a_key_is_not_ignored_for_want_of_its_file(toy, key):
+    config = toy.config()
+    config["channel"][0][key] = 1
+    assert f"`{key}` describes a" in refusal(config)
