@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 Split: TypeAlias = Result | Applied
+_LEAST_OWN_NOISE = 0.6  # as a share of what an independent split would have
 _MEANING = (
     "Band averages of C_l, free of beams, pixel windows and the mask, but NOT of the filter: "
     "expect spectrum = transfer x (the component's C_l) + leakage."
@@ -83,14 +85,6 @@ def cross_spectra(
     if not names:
         held = " and ".join(str(list(split.maps)) for split in splits)
         raise InputError(f"The two hold maps of {held}. Give results that share a component.")
-    meaning = _MEANING
-    if shared := _shared_data(splits, names[0]):
-        text = (
-            f"The two were made from {shared}, so their noise is not independent and the spectra "
-            "keep its bias. Apply the filter to two splits of the data, and cross those."
-        )
-        warn("splits_share_noise", text, severity="wrong")
-        meaning += f" {text}"
     geometries = [split.maps[names[0]].geometry for split in splits]
     finest = common_geometry(geometries, ["the first", "the second"])
     weights = make_weights(
@@ -101,12 +95,16 @@ def cross_spectra(
         nthreads=nthreads,
     )
     meter = _Meter(splits, _bands(splits, edges, weights is not None), weights, finest, nthreads)
-    rows = [
-        row
-        for name in names
-        for field, spectra in meter.measure(name).items()
-        for row in _rows(name, field, spectra, splits)
-    ]
+    measured = {(name, key): each for name in names for key, each in meter.measure(name).items()}
+    meaning = _MEANING
+    if cause := _shared_data(splits, names[0]) or _shared_noise(splits, measured):
+        text = (
+            f"{cause}, so their noise is not independent and the spectra keep its bias. Apply the "
+            "filter to two splits of the data, and cross those."
+        )
+        warn("splits_share_noise", text, severity="wrong")
+        meaning += f" {text}"
+    rows = [row for key, each in measured.items() for row in _rows(*key, each, splits)]
     return make_table(rows, meta={"weighting": splits[0].bands.weighting, "meaning": meaning})
 
 
@@ -163,7 +161,7 @@ def _opened(split: Split | str | os.PathLike[str]) -> Split:
 
 
 def _shared_data(splits: Sequence[Split], name: str) -> str:
-    """In words, the input maps that both have. A copy of a file or a folder counts too."""
+    """In words, any input maps that both have. A copy of a file or a folder counts too."""
     one, other = (
         {key: each["digest"] for key, each in split.provenance["inputs"].items()}
         if isinstance(split, Result)
@@ -171,9 +169,46 @@ def _shared_data(splits: Sequence[Split], name: str) -> str:
         for split in splits
     )
     if shared := [channel for channel, each in one.items() if each in other.values()]:
-        return f"the same map{'s' * (len(shared) > 1)} of {', '.join(sorted(shared))}"
+        maps = f"map{'s' * (len(shared) > 1)} of {', '.join(sorted(shared))}"
+        return f"The two were made from the same {maps}"
     first, second = (split.maps[name].values for split in splits)
-    return "the same maps" if first.any() and np.array_equal(first, second) else ""
+    is_copy = first.any() and np.array_equal(first, second)
+    return "The two were made from the same maps" if is_copy else ""
+
+
+def _shared_noise(
+    splits: Sequence[Split], measured: Mapping[tuple[str, str], SpectralMatrices]
+) -> str:
+    """In words, whether one is a full map and the other a split of it.
+
+    A map's own spectrum exceeds the cross-spectrum by the noise that it alone has. A full map has
+    none that its split lacks; an independent one has about as much as the fitted maps.
+    """
+    for (name, field), spectra in measured.items():
+        one, other = (split.filters[field] for split in splits)
+        if not _weigh_alike(name, one, other):
+            continue
+        used = spectra.active.all(axis=1)
+        autos, cross = spectra.matrices[used][:, [0, 1], [0, 1]].T, spectra.matrices[used, 0, 1]
+        difference = autos.sum(axis=0) - 2 * cross
+        fitted = spectra.average(partial(one.noise_spectrum, name))[used]
+        expected = np.minimum(fitted, difference / 2)
+        if not ((expected > 0).all() and (autos > 0).all()):
+            continue
+        for which, auto in zip(("first", "second"), autos, strict=True):
+            weight = expected * spectra.n_modes[used] / (auto * difference + (auto - cross) ** 2)
+            information = weight @ expected
+            share = weight @ (auto - cross) / information
+            if abs(share) + 3 / np.sqrt(information) < _LEAST_OWN_NOISE:
+                return (
+                    f"The {which} has no noise that the other lacks. Unless it has none at all, "
+                    "the other is one of its splits"
+                )
+    return ""
+
+
+def _weigh_alike(name: str, one: Filter, other: Filter) -> bool:
+    return np.array_equal(*(each.weights[:, each.outputs.index(name)] for each in (one, other)))
 
 
 def _bands(splits: Sequence[Split], edges: Sequence[int] | None, masked: bool) -> Bands:
@@ -255,7 +290,6 @@ def _filter_effects(
 
     mean, passed = spectra.average(power), spectra.average(lambda ell: kept(ell) * power(ell))
     transfer = np.divide(passed, mean, out=spectra.average(kept), where=mean > 0)
-    weights = [each.weights[:, each.outputs.index(name)] for each in (one, other)]
-    if one.local or other.local or not np.array_equal(weights[0], weights[1]):
+    if one.local or other.local or not _weigh_alike(name, one, other):
         return transfer, np.full(spectra.n_bands, np.nan)
     return transfer, spectra.average(whole_sky) - passed

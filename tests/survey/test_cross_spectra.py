@@ -103,3 +103,16 @@ def test_a_zero_split_has_no_power(toy):
     result = fitted(toy, mask={"map": toy.folder / "mask.fits"})
     table = mdmc.cross_spectra(result, applied(toy, result, np.zeros_like(toy.maps)))
     np.testing.assert_allclose([table["spectrum"], table["error"]], 0, atol=1e-12)
+
+
+def test_a_full_map_is_flagged_with_its_own_split_but_not_with_other_noise(toy, tmp_path):
+    noise = np.random.default_rng(0).normal(0, 40, (3, 4, 12 * toy.nside**2))
+    own, twin, other = np.array(toy.maps)[:, 0] + noise
+    config = toy.config()
+    for table, sky in zip(config["channel"], (own + twin) / 2, strict=True):
+        table["map"] = toy.write(tmp_path / f"{table['name']}.fits", sky)
+    result = fitted(toy, **config)
+    with pytest.warns(mdmc.DataWarning, match="The second has no noise that the other lacks"):
+        mdmc.cross_spectra(applied(toy, result, own), result)
+    with warnings.catch_warnings(action="error", category=mdmc.DataWarning):
+        mdmc.cross_spectra(applied(toy, result, other), result)
