@@ -22,7 +22,7 @@ from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.io.outputs.draws import open_study, write_draws
 from mdmc_sphere.io.outputs.folders import Output, claimed
 from mdmc_sphere.io.outputs.format1 import RELEASE, format_1_data
-from mdmc_sphere.io.outputs.results import load_result
+from mdmc_sphere.io.outputs.results import RESULT_FILE, load_result
 from mdmc_sphere.io.tables.writing import FORMATS, check_format, make_table, write_table
 from mdmc_sphere.limits import check_limit
 from mdmc_sphere.model.spec import Model
@@ -121,7 +121,7 @@ def montecarlo(
         if output:
             output.discard(_TABLES)
         failed: dict[int, str] = {}
-        doubts: dict[Notice, None] = {}
+        doubts: dict[str, Notice] = {}  # one of each kind: draws repeat them with other numbers
         report("draws", len(found), draws)
         with closing(_draw_all(study, missing, resources)) as outcomes:
             for indices, outcome in outcomes:
@@ -133,14 +133,14 @@ def montecarlo(
                         write_draws(output, identity, made)
                     found |= {draw.index: draw for draw in made}
                     failed |= lost
-                    doubts |= dict.fromkeys(texts)
+                    doubts |= {each.code: each for each in texts}
                 report("draws", len(found) + len(failed), draws)
         table = _table(study, list(found.values()), failed, reused=draws - len(missing))
         table.meta["p_values"] = calibrate(found.values(), p_values)
         if output:
             with output.staged() as folder:
                 write_table(folder / f"montecarlo.{format}", table)
-    issue_warnings(list(doubts)[:3])  # the draws repeat them, with other numbers
+    issue_warnings(doubts.values())
     return table
 
 
@@ -170,6 +170,11 @@ def _study(
     """The study, all that its draws depend on, and the p-values of the data that they imitate."""
     p_values: dict[str, float] = {}
     if isinstance(source, str) and source in PRESETS:
+        if Path(source, RESULT_FILE).is_file():
+            raise InputError(
+                f"{source} is both a preset and the folder of a run. Write ./{source} for the "
+                "run; for the preset, start from another folder."
+            )
         study = preset_study(source, model, seed=seed, **options)
         sky = source, _plain(options)
     else:

@@ -119,3 +119,10 @@ def test_whole_maps_are_drawn_with_the_runs_own_mask_and_depth(toy, tmp_path):
     toy.write(tmp_path / "hits.fits", np.linspace(1, 0.01, len(toy.mask)), column_units=None)
     with pytest.raises(mdmc.InputError, match="mask or hits have changed"):
         mdmc.montecarlo(result, draws=2, maps=True, workers=0)
+
+
+def test_a_run_that_is_named_as_a_preset_is_not_passed_over(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "planck").symlink_to(folder)
+    with pytest.raises(mdmc.InputError, match=r"Write \./planck for the run"):
+        study("planck")
