@@ -32,7 +32,7 @@ def plain_arguments(*maps: str) -> Callable[[F], F]:
         names = list(inspect.signature(function).parameters)
 
         def convert(name: str, value: Any) -> Any:
-            if isinstance(value, str) and (unit := _UNITS.get(name.rpartition("_")[2])):
+            if isinstance(value, str) and (unit := unit_in_name(name)):
                 raise InputError(f"`{name}` is the text {value!r}. Give a number, in {unit}.")
             return value if name in maps else plain(name, value)
 
@@ -70,13 +70,23 @@ def plain(name: str, value: Any) -> Any:
         raise InputError(f"`{name}` has masked entries. Fill them, or leave them out.")
     array, unit = np.asarray(getattr(value, "unmasked", value)), getattr(value, "unit", None)
     if unit is not None:
-        units, wanted = sys.modules["astropy.units"], _UNITS.get(name.rpartition("_")[2], "")
+        units, wanted = sys.modules["astropy.units"], unit_in_name(name)
         try:
             array = np.asarray(unit.to(wanted, array, units.spectral() + units.temperature()))
         except (TypeError, ValueError):
             mend = f"Give it in {wanted}" if wanted else "Give plain numbers, as from .to_value()"
             raise InputError(f"`{name}` is in {unit}, which does not convert. {mend}.") from None
     return array if array.ndim else array.item()
+
+
+def unit_in_name(name: str) -> str:
+    """The unit that the name of an argument or key ends in; else empty."""
+    return _UNITS.get(name.rpartition("_")[2], "")
+
+
+def without_unit(value: Any) -> Any:
+    """The number in a Quantity, in its own unit; all else as it is."""
+    return np.asarray(value).tolist() if _is_astropy(value, "Quantity") else value
 
 
 def unit_text(unit: Any) -> str | None:

@@ -15,8 +15,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.io.tables.job_lists import read_rows
+from mdmc_sphere.io.tables.job_lists import read_rows, rows_of
 from mdmc_sphere.limits import check_limit
+from mdmc_sphere.quantities import unit_in_name, without_unit
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,18 @@ def value_rows(values: Values, names: Collection[str] = ()) -> list[dict[str, An
         lists = [_as_list(each) for each in values.values()]
         check_limit("jobs", math.prod(map(len, lists)), source="values")
         values = [dict(zip(values, row, strict=True)) for row in itertools.product(*lists)]
-    return [{name: _plain(value) for name, value in dict(row).items()} for row in values]
+    elif hasattr(values, "colnames"):  # an astropy table, whose rows do not know their units
+        values = rows_of(values)
+    elif hasattr(values, "to_dict"):  # a pandas one, which would give its columns' names
+        values = values.to_dict("records")
+    try:
+        rows = [dict(row) for row in values]
+    except (TypeError, ValueError):
+        raise InputError(
+            '`values` does not name its values. Give a dictionary of lists, as in {"seed": '
+            "[0, 1]}, or a dictionary for each job."
+        ) from None
+    return [{name: _plain(value) for name, value in row.items()} for row in rows]
 
 
 def combined_rows(
@@ -110,8 +122,10 @@ def placeholders(template: Any) -> set[str]:
     return set()
 
 
-def fill(template: Any, row: Mapping[str, Any]) -> Any:
+def fill(template: Any, row: Mapping[str, Any], key: str = "") -> Any:
     """Put a row's values in. Text that is one placeholder and no more takes its value's type.
+
+    A Quantity keeps its unit, to be converted, where the `key` that it fills has one.
 
     Examples
     --------
@@ -119,15 +133,15 @@ def fill(template: Any, row: Mapping[str, Any]) -> Any:
     {'map': 'sim007.fits', 'dim': 7, 'name': '7'}
     """
     if isinstance(template, Mapping):
-        return {key: fill(value, row) for key, value in template.items()}
+        return {name: fill(value, row, str(name)) for name, value in template.items()}
     if isinstance(template, list | tuple):
-        return [fill(value, row) for value in template]
+        return [fill(value, row, key) for value in template]
     if not isinstance(template, str | os.PathLike):
         return template
     text = os.fspath(template)
     if (whole := _PLACEHOLDER.fullmatch(text)) and whole[2] is None:
-        return typed(row[whole[1]])
-    return _PLACEHOLDER.sub(lambda match: _formatted(match, row[match[1]]), text)
+        return typed(row[whole[1]] if unit_in_name(key) else without_unit(row[whole[1]]))
+    return _PLACEHOLDER.sub(lambda match: _formatted(match, without_unit(row[match[1]])), text)
 
 
 def typed(value: Any) -> Any:
@@ -182,6 +196,6 @@ def _as_list(values: Any) -> list[Any]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic) and not hasattr(value, "unit"):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value

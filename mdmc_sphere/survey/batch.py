@@ -27,6 +27,7 @@ from mdmc_sphere.io.spectra.dataset import files_named_by
 from mdmc_sphere.io.text import read_text
 from mdmc_sphere.pipeline.progress import Progress
 from mdmc_sphere.pipeline.run import run_quietly
+from mdmc_sphere.quantities import without_unit
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.survey.job_names import Job, Row, Work
 from mdmc_sphere.survey.jobs import COLUMNS, DONE, NOT_CONVERGED, run_jobs, warning_cells
@@ -153,6 +154,7 @@ def _filled_jobs(
     for row in rows:
         _check_row(row, used, label)
         filled = fill(template, row)
+        row = {key: without_unit(value) for key, value in row.items()}
         if (twin := seen.setdefault(repr(filled), row)) is not row:
             raise InputError(
                 f"{label} is the same for the values {twin} and {row}. Remove one, or put "
@@ -244,10 +246,14 @@ def _run(loaded: LoadedConfig, report: bool, out: Path, overwrite: bool, nthread
 
 
 def main_numbers(fit: Fit, bands: Bands) -> dict[str, Any]:
-    """The goodness of fit, each component's power, and the fitted indices and gains."""
+    """The goodness of fit, each component's power, and the fitted parameters and gains."""
     row = {"mismatch": float(fit.mismatch), "dof": int(fit.dof), "p_value": float(fit.p_value)}
     for name in fit.mixing:
         row |= {f"{name}_{key}": value for key, value in _component(fit, name, bands).items()}
+    for name, error in fit.parameter_error.items():
+        owner, _, key = name.rpartition(".")
+        if error != 0 and owner not in fit.spectra.channels:  # the channels' own are their gains
+            row |= _with_error(f"{owner}_{key}", fit.parameter_value[name], error)
     for index in np.flatnonzero(fit.gain_error):
         key = f"gain_{fit.spectra.channels[index]}"
         row |= _with_error(key, fit.gains[index], fit.gain_error[index])

@@ -55,6 +55,13 @@ def test_each_row_holds_the_numbers_of_its_own_run(toy, template):
     assert not (template.parent / ".mdmc-cache").exists()
 
 
+def test_a_row_holds_every_parameter_that_was_fitted(toy, tmp_path):
+    config = toy.config(maps={"components": []})
+    config["component"][1]["spectrum"] = "power_law"
+    [row] = mdmc.batch(config, tmp_path, workers=0)
+    assert row["T_dust_slope"] == pytest.approx(-0.5, abs=4 * row["T_dust_slope_error"])
+
+
 def test_bad_jobs_are_recorded_and_the_rest_go_on(toy, tmp_path):
     (tmp_path / "cut.fits").write_bytes((toy.folder / "a.fits").read_bytes()[:9000])
     cut = toy.config()
@@ -286,6 +293,7 @@ def test_a_threaded_executor_keeps_each_warning_with_its_job(template):
         ([{"lmax": 40, "job": "x"}, {"lmax": 50, "job": "X"}], "Two jobs are named"),
         ([{"lmax": 40, "status": 1}], "its own column 'status'"),
         ({"lmax": []}, "no jobs"),
+        ([40, 50], "does not name its values"),
     ],
 )
 def test_values_that_miss_the_template_are_refused_before_any_work(template, values, message):

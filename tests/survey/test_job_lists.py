@@ -4,12 +4,15 @@ import gzip
 
 import numpy as np
 import pytest
-from astropy.table import Table
+from astropy.table import QTable, Table
+from astropy.units import Quantity
 
 import mdmc_sphere as mdmc
-from mdmc_sphere.config.templates import as_label, typed
+from mdmc_sphere.config.templates import as_label, fill, typed, value_rows
+from mdmc_sphere.errors import recorded_warnings
 from mdmc_sphere.io.tables.job_lists import read_rows
 from mdmc_sphere.io.tables.writing import make_table, write_table
+from mdmc_sphere.quantities import plain
 from mdmc_sphere.survey.map_sets import find_sets
 
 ROWS = [{"job": "#1", "beta": "1.10"}, {"job": "far side", "beta": "-1.5"}]
@@ -71,3 +74,23 @@ def test_labels_reach_the_file_as_typed(tmp_path, labels, format):
 
 def test_values_are_understood_as_spreadsheets_save_them():
     assert [typed(text) for text in ("TRUE", "False", ".5", "5.")] == [True, False, 0.5, 5]
+
+
+@pytest.mark.parametrize(
+    ("last", "is_job"),
+    [("Total,,", False), ("Summe,2,3.5", False), ("total,c.fits,3.5", True), ("Total,,7", True)],
+)
+def test_a_row_of_totals_is_no_job(tmp_path, last, is_job):
+    (tmp_path / "list").write_text(f"job,map,beta\nx,a.fits,1.5\ny,b.fits,2\n{last}\n")
+    with recorded_warnings() as doubts:
+        assert len(read_rows(tmp_path / "list")) == 2 + is_job
+    assert len(doubts) != is_job
+
+
+def test_a_value_keeps_its_unit_where_the_key_has_one(tmp_path):
+    widths = {"w": Quantity([2], "deg", dtype=int)}
+    Table(widths).write(tmp_path / "list.fits")
+    for values in (widths, Table(widths), QTable(widths), tmp_path / "list.fits"):
+        [row] = value_rows(values)
+        filled = fill({"fwhm_arcmin": "{w}", "lmin": "{w}", "map": "{w:02.0f}.fits"}, row)
+        assert plain("", filled) == {"fwhm_arcmin": 120, "lmin": 2, "map": "02.fits"}

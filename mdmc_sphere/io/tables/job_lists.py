@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 import re
 import shlex
 import warnings
@@ -18,6 +19,7 @@ from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.io.opening import file_kind, open_binary
 from mdmc_sphere.io.text import read_text
 from mdmc_sphere.limits import check_limit
+from mdmc_sphere.quantities import without_unit
 
 _DELIMITERS = (",", ";", "\t", "|", None)
 _MOST_LINES_ABOVE = 200
@@ -26,6 +28,7 @@ _COMMENT = re.compile(r"\s*\"?(#+|%+|!|//|;+(?= +\w))")
 _NUMBERED = re.compile(r"\s*#\d|\s*\"#[^\s\"]")  # a name such as #1, or one that is quoted
 _REMARK = re.compile(r"\s+#\s[^\"]*$")
 _UNIT = re.compile(r"[\[(][^\[\]()\d,]*[\])]|-*")
+_TOTAL = re.compile(r"(grand |sub)?(tota(ls?|le|al)|sum(m?[ae])?|somme|gesamt|ergebnis):?", re.I)
 # 1,000 could be a thousand.
 _DECIMAL_COMMA = re.compile(r"(?![-+]?[1-9]\d{0,2},\d{3}$)[-+]?\d+,\d+([eE][-+]?\d+)?")
 
@@ -52,7 +55,23 @@ def read_rows(path: Path, names: Collection[str] = ()) -> list[Row]:
     else:
         columns, rows = _text_table(path, text, wanted)
     columns = named(columns)
+    if len(rows) > 1 and _are_totals(rows[-1], rows[:-1]):
+        del rows[-1]
+        warn(
+            "job_commented_out",
+            f"{path}: the last row holds totals, and is skipped. If it is a job, move it up.",
+        )
     return [{k: cell for k, cell in zip(columns, row, strict=True) if k} for row in rows]
+
+
+def rows_of(table: Any) -> list[Row]:
+    """The rows of an astropy table. Those numbers that have a unit are Quantities."""
+    from astropy.table import Table
+
+    table = Table(table)
+    table.convert_bytestring_to_unicode()
+    rows = zip(*map(_values, table.columns.values()), strict=True)
+    return [dict(zip(table.colnames, row, strict=True)) for row in rows]
 
 
 def has_columns(path: Path, names: Collection[str]) -> bool:
@@ -79,6 +98,23 @@ def read_word_lines(path: Path, *, n_words: int) -> Iterator[tuple[int, str | No
         splits = [[*filter(None, _try_cells(rest, mark) or ())] for mark in _DELIMITERS]
         fitting = [cells for cells in splits if len(cells) == n_words]
         yield number, name, fitting[0] if fitting else _cells_of(path, number, rest, None)
+
+
+def _are_totals(last: list, rows: list[list]) -> bool:
+    """Whether a row is called a total, and has nothing else but its columns' sums or counts."""
+
+    def is_total(cell: Any, column: tuple) -> bool:
+        try:
+            numbers = (float(without_unit(each) or 0) for each in column)
+            number = float(without_unit(cell))
+            return number == len(column) or math.isclose(number, sum(numbers), rel_tol=5e-3)
+        except (TypeError, ValueError):
+            return False
+
+    pairs = zip(last, zip(*rows, strict=True), strict=True)
+    cells = [(cell, column) for cell, column in pairs if str(cell) not in ("None", "")]
+    is_named = len(last) > 1 and cells and _TOTAL.fullmatch(str(cells[0][0]))
+    return bool(is_named) and all(is_total(*each) for each in cells[1:])
 
 
 def _lines(path: Path, text: str) -> list[tuple[int, str]]:
@@ -212,11 +248,16 @@ def _typed_table(path: Path, kind: str, text: str) -> tuple[list[str], list[list
     except (OSError, ValueError, TypeError, KeyError, EOFError) as error:
         raise InputError(f"{path} cannot be read as a table ({error}). Check it.") from error
     check_limit("table_rows", len(table), source=path)
-    table.convert_bytestring_to_unicode()
-    return table.colnames, [*map(list, zip(*map(_values, table.columns.values()), strict=True))]
+    return table.colnames, [list(row.values()) for row in rows_of(table)]
 
 
 def _values(column: Any) -> list:
-    if column.dtype.kind == "f" and column.dtype.itemsize < 8:
+    from astropy.units import Quantity
+
+    unit, kind = column.unit, column.dtype.kind
+    if kind == "f" and column.dtype.itemsize < 8:
         column = column.astype(str).astype(float)  # 1.1, not 1.100000023841858
-    return [each.rstrip() if isinstance(each, str) else each for each in column.tolist()]
+    values = [each.rstrip() if isinstance(each, str) else each for each in column.tolist()]
+    if unit is None or kind not in "fiu":
+        return values
+    return [None if each is None else Quantity(each, unit, dtype=None) for each in values]
