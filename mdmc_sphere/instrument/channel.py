@@ -55,6 +55,7 @@ class Channel:
     transfer: Transfer | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "name", str(self.name))  # often given as a frequency
         object.__setattr__(self, "unit", tidy_unit(unit_text(self.unit)))
         if not isinstance(self.bandpass, Bandpass | None):
             raise InputError(

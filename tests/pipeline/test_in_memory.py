@@ -142,3 +142,10 @@ def test_arguments_are_converted_to_the_unit_in_their_name(toy):
 def test_other_quantities_and_masked_entries_are_refused(make):
     with pytest.raises(mdmc.InputError):
         make()
+
+
+def test_numbers_serve_as_names_and_numpys_as_columns(tmp_path):
+    spectra = mdmc.spectral_matrices({100: SKY[0]}, [mdmc.Channel(100)], [4, 16])
+    assert spectra.channels == (mdmc.Channel(100).name,) == ("100",)
+    hp.write_map(tmp_path / "a.fits", SKY, dtype=float)
+    assert mdmc.read_map(tmp_path / "a.fits", column=np.int64(2)).values[0] == SKY[2, 0]

@@ -143,6 +143,14 @@ def find_column(path: Path, names: Sequence[str], which: int | str, *, key: str)
     return found[0]
 
 
+def find_columns(
+    path: Path, names: Sequence[str], which: int | str | Sequence[int | str], *, key: str
+) -> list[int]:
+    """As `find_column`, for one or several."""
+    given = [which] if isinstance(which, int | str | np.integer) else which
+    return [find_column(path, names, each, key=key) for each in given]
+
+
 def plain_name(name: str) -> str:
     """A column's or HDU's name in capitals, with one underscore for each run of punctuation."""
     return re.sub(r"[^A-Z0-9]+", "_", name.upper()).strip("_")

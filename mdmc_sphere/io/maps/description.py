@@ -16,7 +16,7 @@ from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.instrument.units import as_kind_of, tidy_unit
 from mdmc_sphere.io.fits.cards import Header
-from mdmc_sphere.io.fits.hdus import Hdu, find_column, listed, matching, numbered, plain_name
+from mdmc_sphere.io.fits.hdus import Hdu, find_columns, listed, matching, numbered, plain_name
 from mdmc_sphere.io.names import from_header_text
 
 _STOKES = {
@@ -163,8 +163,7 @@ class Request:
     def choose_columns(self, names: Sequence[str], *, noun: str = "columns") -> list[int]:
         """The positions of the maps to read, one for each letter of `stokes`."""
         if self.column is not None:
-            given = [self.column] if isinstance(self.column, int | str) else list(self.column)
-            chosen = [find_column(self.path, names, which, key="column") for which in given]
+            chosen = find_columns(self.path, names, self.column, key="column")
             if len(chosen) == 3 and self.fields != "mask":  # I, Q, U serves for any `fields`
                 chosen = [chosen["IQU".index(letter)] for letter in self.stokes]
             if len(set(chosen)) == len(chosen) == len(self.stokes):

@@ -11,7 +11,7 @@ import numpy as np
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.instrument.beam import Beam
-from mdmc_sphere.io.fits.hdus import Hdu, plain_name
+from mdmc_sphere.io.fits.hdus import Hdu, find_columns, plain_name
 from mdmc_sphere.io.opening import PathLike
 from mdmc_sphere.io.tables.reading import Table, named_for_frequency, on_every_multipole, read_table
 from mdmc_sphere.quantities import plain_arguments
@@ -118,7 +118,7 @@ def _choose_columns(
     """The columns of T, then of E and B if there are any."""
     others = [i for i in range(len(table.columns)) if i != ell_column]
     if column is not None:
-        chosen = [table.find(c) for c in ([column] if isinstance(column, int | str) else column)]
+        chosen = find_columns(table.path, table.names, column, key="beam_column")
         if ell_column in chosen or not 1 <= len(chosen) <= 3:
             raise table.ambiguous("needs one column other than l, or up to three for T, E and B")
         return chosen

@@ -31,7 +31,7 @@ def with_channels(
     """Each channel's map or alm, and the channels: by default, with no beams."""
     is_many = isinstance(data, Iterable) and not isinstance(data, str)
     if is_many and getattr(data, "ndim", 2) > 1:
-        data = data if isinstance(data, Mapping) else list(data)
+        data = {str(k): v for k, v in data.items()} if isinstance(data, Mapping) else list(data)
     if not isinstance(data, list | Mapping) or not data:
         raise InputError("`data` must be a list with one map, or one array of alm, per channel.")
     check_limit("channels", len(data), source="`data`")
