@@ -25,10 +25,10 @@ from mdmc_sphere.io.text import write_text
 _UNKNOWN = "# TO DO:"
 _MASK_NAME = r".*(MASK|APOD|TAPER|WINDOW|FOOTPRINT).*"
 _DEPTH_NAME = r"(.*_)?(N?HITS?(MAP)?|N_?OBS|I?VAR(IANCE)?|WEIGHTS?)(_.*)?"
-# As in ACT's set0, Planck's halfmission-1, ringhalf-2 and oddring, and WMAP's yr3.
+# As in ACT's set0, Planck's halfmission-1, ringhalf-2 and oddring, and WMAP's yr3; not 9yr_23.
 _SPLIT_NAME = re.compile(
-    r"[_-]?(?<![a-z])((split|set|bundle|half|halfmission|ringhalf|hm|hr|year|yr)[_-]?(\d+|[ab])"
-    r"|(odd|even)(ring)?)(?![a-z\d])",
+    r"[_-]?(?<![a-z])((split|set|bundle|half|halfmission|ringhalf|hm|hr|(?<!\d)(year|yr))[_-]?"
+    r"(\d+|[ab])|(odd|even)(ring)?)(?![a-z\d])",
     re.IGNORECASE,
 )
 
@@ -123,7 +123,7 @@ def _draft(paths: Sequence[Path], folder: Path) -> str:
         if role == "depth":
             seen = _as_seen_from(folder, path)
             parts.append(f"\n{_comment(f'No channel, but its `hits` or `ivar`: {seen}')}\n")
-    channels, headers = _by_channel([each[0] for each in found]), {f[0]: f[1:] for f in found}
+    channels, headers = _by_channel([each[:2] for each in found]), {f[0]: f[1:] for f in found}
     for name, (_, own) in zip(_channel_names([c[0] for c in channels]), channels, strict=True):
         files = [_as_seen_from(folder, path) for path in own]
         parts.append(_channel(name, files, *headers[own[0]]))
@@ -137,16 +137,14 @@ def _draft(paths: Sequence[Path], folder: Path) -> str:
     return "".join([*parts, _LOCAL if is_whole and len(channels) > 3 else f"# {_LOCAL}"])
 
 
-def _by_channel(paths: Sequence[Path]) -> list[tuple[Path, list[Path]]]:
+def _by_channel(maps: Sequence[tuple[Path, MapInfo]]) -> list[tuple[Path, list[Path]]]:
     """Gather files whose paths differ only in the number of a split, under their common name."""
-    groups: dict[object, list[Path]] = {}
-    for number, path in enumerate(paths):
-        key, count = _SPLIT_NAME.subn("", path.as_posix())
-        groups.setdefault(key if count else number, []).append(path)
-    # A file that is given twice is left for the run to refuse.
-    return [
-        (Path(str(key)) if len(own) > 1 else own[0], sorted(own)) for key, own in groups.items()
-    ]
+    groups: dict[tuple[str, object], list[Path]] = {}
+    for number, (path, info) in enumerate(maps):
+        name, count = _SPLIT_NAME.subn("", path.as_posix())
+        # A file that is given twice is left for the run to refuse.
+        groups.setdefault((name, info.frequency_ghz if count else -1 - number), []).append(path)
+    return [(Path(key[0]) if len(own) > 1 else own[0], sorted(own)) for key, own in groups.items()]
 
 
 def _inspect(path: Path) -> tuple[MapInfo, dict[str, str]]:

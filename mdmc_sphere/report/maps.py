@@ -108,7 +108,8 @@ def mask_panels(result: Result) -> list[Panel]:
     """The tapered mask, if there is one."""
     if (weights := result.weights) is None:
         return []
-    title = f"Mask and taper: {np.count_nonzero(weights.values) / weights.values.size:.0%} kept"
+    mean, kept = pixels_of(weights.geometry).mean, weights.values > 0
+    title = f"Mask and taper: {mean(kept) / mean(np.ones_like(kept)):.0%} kept"
     scale = _Scale(colormaps["bone"], 0, 1)
     return [_panel(title, preview(weights), weights.geometry, "weight", scale, None)]
 

@@ -12,14 +12,13 @@ from mdmc_sphere.fitting.printing import Listing, p_value_text
 from mdmc_sphere.report.field_view import Subject
 from mdmc_sphere.report.panels import Cell, Panel
 from mdmc_sphere.report.points import draw_points, draw_pulls
-from mdmc_sphere.report.spectra import dl_factor, to_dl
+from mdmc_sphere.report.spectra import CAMB_LMAX, dl_factor, to_dl
 from mdmc_sphere.report.style import FAINT, INK, MUTED, channel_line, in_unit, unit_label
 from mdmc_sphere.result import Result
 from mdmc_sphere.simulation.sky.fields import tabulated
 from mdmc_sphere.spectra.nulls import NullTest
 
 _SIZE = (4.8, 3.9)
-_CAMB_LMAX = 5000
 
 
 def te_panels(result: Result, subjects: list[Subject]) -> list[Panel]:
@@ -67,7 +66,7 @@ def _draw_te(subject: Subject, joint: JointFit, name: str, cell: Cell) -> None:
     subject.band_axis(axes)
     axes.set_ylabel(in_unit(r"$D_\ell^{TE}$", unit_label(joint.unit(name), squared=True)))
     axes.axhline(0, color=MUTED, lw=0.7)
-    if (scale := subject.cmb_scale(name)) is not None and edges[-1] <= _CAMB_LMAX:
+    if (scale := subject.cmb_scale(name)) is not None and edges[-1] <= CAMB_LMAX:
         true = subject.truth.spectra.get("cmb", {}).get("TE") if subject.truth else None
         cl = scale**2 * (cmb_spectra(int(edges[-1]))["TE"] if true is None else true)
         own = np.arange(max(edges[0], 2), min(edges[-1], len(cl)))

@@ -28,7 +28,7 @@ from mdmc_sphere.simulation.scores import expected_spectrum
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 _SIZE = (4.8, 3.9)
-_CAMB_LMAX = 5000  # past it the CMB is lost in any data, and CAMB grows slow
+CAMB_LMAX = 5000  # past it the CMB is lost in any data, and CAMB grows slow
 _ARCMIN = math.radians(1 / 60)
 
 
@@ -85,7 +85,7 @@ def _reference(subject: Subject, name: str) -> _Reference | None:
         return _Reference("truth", expected, scale**2 * cl)
     if scale is None:
         return None
-    cl = scale**2 * cmb_spectra(min(int(edges[-1]), _CAMB_LMAX))[subject.field]
+    cl = scale**2 * cmb_spectra(min(int(edges[-1]), CAMB_LMAX))[subject.field]
     expected = fit.spectra.average(lambda ell: np.interp(ell, np.arange(len(cl)), cl))
     return _Reference("CAMB, Planck 2018", np.where(edges[1:] <= len(cl), expected, np.nan), cl)
 

@@ -16,6 +16,7 @@ import numpy as np
 from mdmc_sphere._version import __version__
 from mdmc_sphere.errors import InputError, Notice, issue_warnings, recorded_warnings
 from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.io.maps.reading import MapOptions
 from mdmc_sphere.io.outputs.applied import Applied, write_applied
 from mdmc_sphere.io.outputs.cache import digest
@@ -39,6 +40,7 @@ from mdmc_sphere.survey.other_maps import (
     conformed_sources,
     one_for_each,
     output_geometry,
+    split_files,
     splits_of,
 )
 from mdmc_sphere.survey.workers import Resources
@@ -145,10 +147,11 @@ def apply_many(
     shared = _folder(result) if is_saved else replace(origin, maps={}, alms={}, trusted=None)
 
     def work(paths: list[Path]) -> Work:
-        if absent := [str(path) for path in paths if not path.is_file()]:
+        files = [file for path in paths for file in split_files(path)]
+        if absent := [str(file) for file in files if not file.is_file()]:
             raise InputError(f"There is no file {', '.join(absent)}. Add it, or drop this set.")
         function = partial(_apply_as_job, shared, identity, paths, request)
-        return Work("apply", settings, tuple(paths), function)
+        return Work("apply", settings, tuple(files), function)
 
     # A run that is done again in its folder is an edit to the same jobs.
     kept = [_folder(result) / RESULT_FILE] if is_saved else []
@@ -238,11 +241,12 @@ def _apply_as_job(
     kept = [] if isinstance(shared, Result) else [shared / RESULT_FILE]
     applied = _apply(origin, [*paths], request, out, overwrite, nthreads, kept, JOB)
     row: Row = {"status": DONE, **warning_cells(applied.warnings)}
-    region = True if applied.trusted is None else applied.trusted.values > 0
     for name, sky in applied.maps.items():
+        mean, trusted = pixels_of(sky.geometry).mean, applied.trusted
+        region = np.ones(sky.geometry.shape, bool) if trusted is None else trusted.values > 0
         for stokes, plane in zip(sky.fields.replace("T", "I"), sky.planes, strict=True):
-            rms = np.sqrt(np.mean(np.square(plane), dtype=np.float64, where=region))
-            row[f"{name}_{stokes}_rms"] = float(rms)
+            power = np.divide(mean(np.square(plane) * region), mean(region))
+            row[f"{name}_{stokes}_rms"] = float(np.sqrt(power))
     return row
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +11,7 @@ from typing import TypeAlias
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.io.tables.job_lists import has_columns, read_rows, read_word_lines
-from mdmc_sphere.survey.other_maps import MapSet, one_for_each
+from mdmc_sphere.survey.other_maps import MapSet, matches, one_for_each
 
 MapSets: TypeAlias = (
     str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Mapping[str, MapSet]
@@ -33,7 +32,7 @@ def find_sets(sets: MapSets, channels: Sequence[Channel]) -> list[tuple[str, lis
     if listing := listing_file(sets):
         return list(_listed(listing[0], channels))
     patterns = [str(path) for path in _paths(sets, channels, Path())]
-    names = {name for pattern in patterns if SET in pattern for name in _matches(pattern)}
+    names = {name for pattern in patterns if SET in pattern for name in matches(pattern, SET)}
     if not names:
         raise InputError(
             f"No file matches {patterns[0]}. Check the path; {SET} stands for part of a name, "
@@ -73,15 +72,6 @@ def _paths(maps: MapSet, channels: Sequence[Channel], folder: Path) -> list[Path
             raise InputError("The maps of a job are files. For maps in memory, call `apply`.")
         paths.append((folder / Path(each).expanduser()).absolute())
     return paths
-
-
-def _matches(pattern: str) -> Iterator[str]:
-    parts = pattern.split(SET)
-    first, *others = map(re.escape, parts)
-    expression = re.compile(f"{first}(?P<set>.+){'(?P=set)'.join(others)}")
-    for path in glob.iglob("*".join(map(glob.escape, parts))):
-        if match := expression.fullmatch(path):
-            yield match["set"]
 
 
 def _in_natural_order(name: str) -> list[str]:

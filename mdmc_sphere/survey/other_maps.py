@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -20,6 +21,7 @@ from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.instrument.response import conversion_factor
 from mdmc_sphere.instrument.units import as_kind_of
+from mdmc_sphere.io.fits.hdus import listed
 from mdmc_sphere.io.maps.arrays import as_map
 from mdmc_sphere.io.maps.reading import (
     OVERRIDES,
@@ -28,6 +30,7 @@ from mdmc_sphere.io.maps.reading import (
     inspect_map,
     read_map,
     read_mask,
+    without_refused,
 )
 from mdmc_sphere.io.outputs.cache import digest
 from mdmc_sphere.pipeline.inputs.checks import screened
@@ -56,12 +59,13 @@ def one_for_each(maps: MapSet, channels: Iterable[Channel]) -> list[MapSource]:
     """A list in the channels' order: from a list, a dictionary, or a path that has {channel}."""
     names = [channel.name for channel in channels]
     if isinstance(maps, Mapping):
-        if set(maps) != set(names):
+        by_name = {str(name): sky for name, sky in maps.items()}
+        if set(by_name) != set(names):
             raise InputError(
-                f"The maps are of {', '.join(map(str, maps))}. Give one for each of the channels "
+                f"The maps are of {', '.join(by_name)}. Give one for each of the channels "
                 f"{', '.join(names)}."
             )
-        return [_path_or_map(maps[name]) for name in names]
+        return [_path_or_map(by_name[name]) for name in names]
     given: list[MapSource] = [maps] if isinstance(maps, str | os.PathLike | Map) else list(maps)
     given = [_path_or_map(each) for each in given]
     paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
@@ -85,11 +89,33 @@ def splits_of(given: MapSource) -> list[Path | Map]:
         return [sky for each in given.maps for sky in splits_of(_path_or_map(each))]
     if isinstance(given, Map):
         return [given]
-    if SPLIT not in (path := os.fspath(given)):
+    return [*split_files(given)]
+
+
+def split_files(given: str | os.PathLike[str]) -> list[Path]:
+    """The file at a path; or if it has {split}, those that it matches, which must be of a kind."""
+    if SPLIT not in (path := str(Path(given).expanduser())):
         return [Path(path)]
-    if len(found := sorted(glob.glob(glob.escape(path).replace(SPLIT, "*")))) < 2:
-        raise InputError(f"{path} matches {len(found)} files. {SPLIT} must stand for two or more.")
-    return list(map(Path, found))
+    labels = sorted(matches(path, SPLIT))
+    if len(labels) < 2:
+        raise InputError(f"{path} matches {len(labels)} files. {SPLIT} must stand for two or more.")
+    # Such as hm1 and hm2, A to D, or odd and even; but not 0, 1 and hits.
+    forms = {re.sub(r"\d+|(?<![a-z])[a-z]$", "0", label.lower()) for label in labels}
+    if len(forms) > 1 and not (len(labels) == 2 and all(map(str.isalpha, labels))):
+        raise InputError(
+            f"In {path}, {SPLIT} matches {listed(labels)}, which do not all look like splits of "
+            "one map. Spell out more of the name, or move the other files."
+        )
+    return [Path(path.replace(SPLIT, label)) for label in labels]
+
+
+def matches(pattern: str, placeholder: str) -> set[str]:
+    """All that a placeholder stands for in the paths of files. A further {split} is any text."""
+    parts = pattern.split(placeholder)
+    first, *others = (re.escape(part).replace(re.escape(SPLIT), ".+?") for part in parts)
+    expression = re.compile(f"{first}(?P<own>.+){'(?P=own)'.join(others)}")
+    paths = glob.iglob("*".join(map(glob.escape, parts)).replace(SPLIT, "*"))
+    return {match["own"] for path in paths if (match := expression.fullmatch(path))}
 
 
 def conformed_sources(
@@ -223,6 +249,8 @@ def options_for(
         return fitted, []
     before = result.headers[channel.name]
     options = _selecting(path, fitted, before, given)
+    fields, lent = options.pop("fields"), options.keys() - given.keys()
+    options = without_refused(path, options, fields=fields, lent=lent) | {"fields": fields}
     stated, forced = header_statements(path, **options), described(inspect_map(path, **options))
     inherited = [key for key in OVERRIDES if key in options and key not in given]
     silent = [key for key in inherited if stated[key] is None]

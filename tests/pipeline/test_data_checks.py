@@ -12,6 +12,7 @@ from mdmc_sphere.config.drafting import write_draft
 from mdmc_sphere.config.loading import load_config
 from mdmc_sphere.errors import recorded_warnings
 from mdmc_sphere.geometry.screening import fading
+from mdmc_sphere.pipeline.inputs.files import open_inputs, read_fill_mask
 from mdmc_sphere.pipeline.solving import plan_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
@@ -171,3 +172,29 @@ def test_init_tells_masks_and_hits_from_maps_and_asks_only_what_is_needed(toy, t
     draft = tomllib.loads((tmp_path / "draft.toml").read_text("utf-8"))
     assert draft["mask"]["map"] == "cut.fits"
     assert [table["name"] for table in draft["channel"]] == list(toy.names)
+
+
+@pytest.mark.parametrize(("name", "stated"), [("5yr_{}", False), ("set_{}", True)])
+def test_init_takes_no_frequency_for_the_number_of_a_split(toy, tmp_path, name, stated):
+    paths = {ghz: tmp_path / f"{name.format(ghz)}.fits" for ghz in (27, 93)}
+    for ghz, path in paths.items():
+        toy.write(path, TAPER[:768] * ghz, extra_header=[("FREQ", ghz)] * stated)
+    write_draft([*paths.values()], tmp_path / "draft.toml", overwrite=False)
+    assert len(tomllib.loads((tmp_path / "draft.toml").read_text("utf-8"))["channel"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("of_map", "of_hits", "frame"), [(None, "G", "G"), (None, None, "C"), ("G", "G", "C")]
+)
+def test_hits_and_fill_masks_take_a_channels_keys_unless_their_headers_differ(
+    toy, tmp_path, of_map, of_hits, frame
+):
+    hits = toy.write(tmp_path / "hits.fits", TAPER, coord=of_hits, column_units=None)
+    sky = toy.write(tmp_path / "a.fits", toy.maps[0][0], coord=of_map, nest=True)
+    channel = {"name": "a", "map": sky, "fwhm_arcmin": 0, "hits": hits}
+    channel |= {"frame": "C", "ordering": "NESTED"}
+    config = {"channel": [channel], "component": [{"name": "sky"}], "maps": {"mask": hits}}
+    config = load_config(config).config
+    for found in (open_inputs(config, []).sources[0].depth(), read_fill_mask(config)):
+        assert found.geometry.frame == frame
+        np.testing.assert_allclose(found.values, TAPER, atol=1e-7)

@@ -1,5 +1,6 @@
 import json
 import warnings
+from dataclasses import replace
 
 import healpy as hp
 import numpy as np
@@ -8,6 +9,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import mdmc_sphere as mdmc
+from mdmc_sphere.report.maps import mask_panels
 from mdmc_sphere.survey.map_sets import find_sets
 
 pytestmark = pytest.mark.filterwarnings("error::mdmc_sphere.errors.DataWarning")
@@ -240,3 +242,35 @@ def test_a_list_names_its_sets_and_starts_from_its_folder(tmp_path):
         find_sets(tmp_path / "sets.txt", channels)
     with pytest.raises(mdmc.InputError, match="No file matches"):
         find_sets(tmp_path / "{set}_{channel}.fits", channels)
+
+
+def test_a_set_may_be_of_splits_but_not_of_other_files(toy, result, tmp_path):
+    for sign in (-1, 1):
+        written(
+            toy, tmp_path / f"x_hm{sign + 2}", lambda sky, k=sign: 2 * sky + k * toy.noise[0][0]
+        )
+    pattern = tmp_path / "{set}_{split}" / "new_{channel}.fits"
+    [row] = mdmc.apply_many(result, pattern, tmp_path / "out", workers=0)
+    cmb = hp.read_map(tmp_path / "out" / row["folder"] / "maps/cmb.fits")
+    np.testing.assert_allclose(cmb, 2 * result.maps["cmb"].values, atol=1e-8)
+    written(toy, tmp_path / "x_noise")
+    [row] = mdmc.apply_many(result, pattern, tmp_path / "out", workers=0)
+    assert "hm1, hm3, noise, which do not all look like splits" in row["message"]
+
+
+def test_car_pixels_count_by_their_area_and_need_no_ordering(toy, tmp_path):
+    car = mdmc.Car.covering(180)
+    rng, height = np.random.default_rng(0), car.directions()[2]
+    cmb, config = 100 * height**8 * rng.normal(size=car.shape), toy.config(bands={"edges": [2, 20]})
+    for table in config["channel"]:
+        table["ordering"] = "RING"
+        sky = mdmc.Map(cmb + rng.normal(size=car.shape), car, "uK_CMB")
+        mdmc.write_map(tmp_path / f"0{table['name']}.fits", sky)
+    result, pattern = fitted(config), tmp_path / "{set}{channel}.fits"
+    result = replace(result, geometry=car)
+    [row] = mdmc.apply_many(result, pattern, tmp_path, workers=0)
+    power = mdmc.read_map(tmp_path / "jobs/0/maps/cmb.fits").values ** 2
+    rms = np.average(power, weights=np.sqrt(1 - height**2)) ** 0.5
+    assert row["cmb_I_rms"] == pytest.approx(rms, rel=0.01)
+    [panel] = mask_panels(replace(result, weights=mdmc.Map(height > 0.5, car)))
+    assert panel.title.endswith("25% kept")

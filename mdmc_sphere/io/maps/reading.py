@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -35,6 +37,7 @@ from mdmc_sphere.quantities import plain_arguments
 
 OVERRIDES = ("unit", "frame", "ordering", "polcconv", "pixel_arcmin", "north")
 
+_OF_PIXELS = ("ordering", "pixel_arcmin", "frame", "flat")
 _MASK_RINGING = 0.02  # a mask smoothed in harmonic space overshoots 0 and 1 a little
 
 
@@ -269,24 +272,44 @@ def _open_npy(request: Request) -> StoredMap:
 def header_statements(path: Path, *, fields: str, **options: Any) -> dict[str, Any]:
     """The header's own word, or None, on each of `OVERRIDES`; its hints; the columns chosen.
 
-    The arguments are those of `read_map`. A run keeps this record of each file, from which
-    `apply` learns whether an option corrected a header or only repeated it.
+    The arguments are those of `read_map`, and `fields` may be "mask". A run keeps this record of
+    each file, from which `apply` learns whether an option corrected a header or only repeated it.
     """
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        info = inspect_map(path, fields=fields, **options)
-        stated = described(info)
-        for key in set(OVERRIDES) & set(options):
-            others = {name: value for name, value in options.items() if name != key}
-            try:
-                stated[key] = described(inspect_map(path, fields=fields, **others))[key]
-            except InputError:
-                stated[key] = None
+    info = _peek(path, fields, options)
+    stated = described(info)
+    for key in set(OVERRIDES) & set(options):
+        try:
+            stated[key] = described(_peek(path, fields, _without(options, [key])))[key]
+        except InputError:
+            stated[key] = None
     return stated | {
         "columns": list(info.columns),
         "available": list(info.available),
         "frequency_ghz": info.frequency_ghz,
         "fwhm_arcmin": info.fwhm_arcmin,
     }
+
+
+def without_refused(
+    path: Path, options: Mapping[str, Any], *, fields: str, lent: Collection[str]
+) -> dict[str, Any]:
+    """The options, less those `lent` by another file that this one's kind or WCS rules out."""
+    doubtful = [key for key in _OF_PIXELS if key in options and key in lent]
+    for count in range(len(doubtful) + 1 if doubtful else 0):
+        for dropped in combinations(doubtful, count):
+            with suppress(InputError):
+                _peek(path, fields, kept := _without(options, dropped))
+                return kept
+    return dict(options)
+
+
+def _peek(path: Path, fields: str, options: Mapping[str, Any]) -> MapInfo:
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return _open(Request(path, fields, **options)).info
+
+
+def _without(options: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if key not in keys}
 
 
 def described(info: MapInfo) -> dict[str, Any]:

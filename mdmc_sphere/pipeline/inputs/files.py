@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mdmc_sphere.config.schema import ChannelTable, Config, DetectorTable, MapKeys
+from mdmc_sphere.config.schema import ChannelTable, Config, DetectorTable, MapKeys, MaskTable
 from mdmc_sphere.errors import InputError, collected
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.masks import check_mask_suits
@@ -23,6 +23,7 @@ from mdmc_sphere.io.maps.reading import (
     inspect_mask,
     read_map,
     read_mask,
+    without_refused,
 )
 from mdmc_sphere.io.tables.bandpasses import read_bandpass
 from mdmc_sphere.io.tables.beams import read_beam
@@ -74,7 +75,7 @@ def open_inputs(config: Config, problems: list[str]) -> Inputs | None:
     filled = config.maps.mask
     if isinstance(filled, Path):
         with collected(problems, "[maps] `mask`"):
-            grids[str(filled)] = inspect_mask(filled, **_fill_options(config)).geometry
+            grids[str(filled)] = inspect_mask(filled, **_fill_options(filled, config)).geometry
     if len(sources) < len(config.channel):
         return None
     with collected(problems):
@@ -97,18 +98,36 @@ def read_configured_mask(config: Config) -> Map | None:
 def read_fill_mask(config: Config) -> Map | None:
     """The mask of [maps], if that is a file."""
     path = config.maps.mask
-    return read_mask(path, **_fill_options(config)) if isinstance(path, Path) else None
+    return read_mask(path, **_fill_options(path, config)) if isinstance(path, Path) else None
 
 
-def _fill_options(config: Config) -> dict[str, Any]:
-    """It is read as the mask of [mask] is, or else as the first channel."""
+def _fill_options(path: Path, config: Config) -> dict[str, Any]:
+    """It is read like the mask of [mask], or else like the first channel."""
     like = config.mask if config.mask and config.mask.map else config.channel[0]
-    return _pixel_options(like, config)
+    return _read_like(like, path, config, fields="mask")
 
 
-def _pixel_options(table: MapKeys, config: Config) -> dict[str, Any]:
+def _read_like(
+    table: ChannelTable | MaskTable, path: Path, config: Config, *, fields: str, **own: Any
+) -> dict[str, Any]:
+    """Options for a file that has no keys for its pixels: `own`, and those of another's table.
+
+    Its header comes first, unless it says just what the table corrects in the other's.
+    """
     shared = ("ordering", "frame", "pixel_arcmin", "periodic", "flat")
-    return {name: each for name, each in _file_options(table, config).items() if name in shared}
+    lent = {key: each for key, each in _file_options(table, config).items() if key in shared}
+    options = without_refused(path, lent | own, fields=fields, lent=lent)
+    if overrides := options.keys() & {"ordering", "frame"}:
+        stated = header_statements(path, fields=fields, **options)
+        if isinstance(table, ChannelTable):
+            other = stated_in_header(table.files[0], table, config)
+        else:
+            mask = Path(str(table.map))
+            other = header_statements(mask, fields="mask", **_file_options(table, config))
+        for key in overrides:
+            if stated[key] not in (None, other[key]):
+                del options[key]
+    return options
 
 
 def read_options(table: ChannelTable, config: Config) -> dict[str, Any]:
@@ -170,8 +189,8 @@ def _depth(
     key, path = ("hits", table.hits) if table.hits else ("ivar", table.ivar)
     if path is None:
         return None
-    options = _pixel_options(table, config) | table.options(key)
     try:
+        options = _read_like(table, path, config, fields="T", **table.options(key))
         grids[str(path)] = inspect_map(path, **options).geometry
         check_mask_suits(str(path), grids[str(path)], [source.geometry])
     except InputError as error:
