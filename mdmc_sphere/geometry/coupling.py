@@ -51,6 +51,10 @@ class Coupling(Protocol):
         """Whether all that lies below `lowest` is a monopole and a dipole, and no E or B."""
 
     @property
+    def has_offsets(self) -> bool:
+        """Whether maps of T may still hold that monopole and dipole."""
+
+    @property
     def mean_square(self) -> float:
         """The mean square of the weights."""
 
@@ -70,6 +74,9 @@ class Coupling(Protocol):
 
     def gather(self, weights: Floats, combination: Combination) -> Floats:
         """Return the transpose of M times `weights`, (N, K)."""
+
+    def without_offsets(self) -> Coupling:
+        """Return the coupling of T in maps that lost their offsets to `Weighting`."""
 
 
 def resolution(separation: Floats, overlap: Floats, pixel: float) -> float:

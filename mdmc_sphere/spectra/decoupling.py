@@ -27,6 +27,7 @@ _SITES_PER_E_FOLD = 10  # for power laws
 _SITES_OVER_THE_RANGE = 100  # for acoustic peaks and beams
 _MOST_SITES = 500  # however narrow the bands are
 _STRETCHED = 4  # gaps between sites, at the end of a spectrum
+_BUMPS = 25  # two for each step of the mask's resolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,10 @@ class Decoupler:
         The multipole at the middle of each spline.
     totals : (K,)
         `projection` times the spectrum whose coefficients are all 1.
+    missed : (N, B)
+        What the correction leaves of the power moved from bumps too narrow for the splines.
+    to_bumps : (B, K)
+        The usual size of those bumps in a sky with these coefficients.
     """
 
     projection: Sparse
@@ -55,6 +60,8 @@ class Decoupler:
     to_shells: Sparse
     centres: Floats
     totals: Floats
+    missed: Floats
+    to_bumps: Floats
 
 
 def corrected(sums: Floats, decouplers: Mapping[int, Decoupler], ends: Ints) -> Floats:
@@ -76,8 +83,8 @@ def make_decouplers(
     from scipy import sparse
 
     ell, to_shells = coupling.ell, interpolation(coupling.ell, shells.ell)
-    # Where the mask allows, the monopole and dipole are free of the splines: maps lose them.
-    offsets = combination == "T" and coupling.discrete
+    # Where the mask allows, the monopole and dipole are free of the splines: they may be huge.
+    offsets = combination == "T" and coupling.has_offsets
     apart = offsets and coupling.resolution < coupling.lowest
     first = 0 if offsets and not apart else coupling.lowest
     sites = {end: _sites(coupling, bands, first, shells.ell[end - 1]) for end in ends}
@@ -90,9 +97,13 @@ def make_decouplers(
         known, onward = continuation(ell, each[-1])
         basis[known.stop :] = onward @ basis[known]
     white = (extended >= first) | apart
-    coupled = coupling.spread(np.column_stack([white, *bases]), combination)
+    places = np.arange(_BUMPS + 1) * max(coupling.resolution / 2, 1)
+    bumps = interpolation(places, ell).toarray()[:, :-1]
+    bumps *= (white * _envelope(ell, sites[max(sites)], coupling))[:, None]
+    coupled = coupling.spread(np.column_stack([white, bumps, *bases]), combination)
     # White noise stays white, so what it lacks comes from beyond the tables.
-    beyond, coupled = (white - coupled[:, 0]) * (combination in STAY_WHITE), coupled[:, 1:]
+    beyond = (white - coupled[:, 0]) * (combination in STAY_WHITE)
+    coupled_bumps, coupled = np.hsplit(coupled[:, 1:], [_BUMPS])
 
     decouplers = {}
     for (end, each), basis in zip(sites.items(), bases, strict=True):
@@ -106,7 +117,17 @@ def make_decouplers(
         inside = basis * (ell <= each[-1])[:, None]
         centres = ell @ inside / inside.sum(axis=0)
         totals = projection @ on_shells.sum(axis=1)
-        decouplers[end] = Decoupler(projection, _inverse(system), moved, to_shells, centres, totals)
+        solution = _inverse(system)
+        missed = (
+            coupled_bumps - bumps - moved @ (solution @ (projection @ to_shells @ coupled_bumps))
+        )
+        # As in cosmic variance: the first is as large as the spectrum, and they lessen as l^-1/2.
+        sizes = (places[1:] < each[-1]) / np.sqrt(np.arange(_BUMPS).clip(min=1))
+        at_bumps = _splines(each, places[:-1].clip(min=0 if apart else first), apart=apart)
+        to_bumps = sizes[:, None] * at_bumps.toarray()
+        decouplers[end] = Decoupler(
+            projection, solution, moved, to_shells, centres, totals, missed, to_bumps
+        )
     return decouplers
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdmc_sphere.arrays import Floats, Ints
+from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.errors import warn
 from mdmc_sphere.geometry.base import Map, Modes, Shells, Transform
 from mdmc_sphere.geometry.coupling import Combination, Coupling
-from mdmc_sphere.geometry.harmonics import combine_many, synthesise
+from mdmc_sphere.geometry.harmonics import combine_many, cross_power, synthesise
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.spectra.averaging import Averaging
 from mdmc_sphere.spectra.bands import Bands
@@ -28,6 +28,7 @@ _BRIGHTEST, _LEAST_CONTRAST, _FEWEST_MODES = 3, 10, 2000
 _MAPPED_LMAX = 512
 _MOSTLY_LEAKED = 0.9  # of a channel's power in a band
 _STEADY_MODES = 100  # with fewer, chance alone can make it so
+_MOST_DOUBT = 0.4  # of a band's error; a sky may well be off by 2.5 times its doubt
 _SIGNS: dict[Combination, dict[str, int]] = {
     "T": {"T": 1},
     "E+B": {"E": 1, "B": 1},
@@ -59,6 +60,8 @@ class Correction:
         below a band has only these, however many the band has.
     windows
         For each field, the bandpower windows and their multipoles.
+    sensitivity
+        For each combination and field, what `Decoupler.missed` adds to auto-spectra, (Q, B, D).
     """
 
     mean_square: float
@@ -71,6 +74,7 @@ class Correction:
     sources: Floats
     source_modes: Floats
     windows: dict[str, tuple[Floats, Floats]]
+    sensitivity: dict[tuple[Combination, str], Floats]
 
     def leaks(
         self, powers: Mapping[str, Floats], averagings: Mapping[str, Averaging]
@@ -100,6 +104,24 @@ class Correction:
                         found = self._into_band(band, averagings[field], decoupler, fitted, local)
                         leaked[field][band] += sign * found
         return {field: each.reshape(*shape[:2], *pairs) for field, each in leaked.items()}
+
+    def doubts(self, powers: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Return the rms error of `leaks` in each field's auto-spectra, (Q, D).
+
+        It comes from structure in the spectra that the mask does not resolve, and yet moves.
+        """
+        errors: dict[str, list[Floats]] = {field: [] for field in powers}
+        for combination, by_end in self.decouplers.items():
+            signs = _SIGNS[combination]
+            autos = np.mean([np.einsum("sii->si", powers[f]) * s for f, s in signs.items()], axis=0)
+            bumps = {
+                end: each.to_bumps @ (each.projection @ autos / each.totals[:, None])
+                for end, each in by_end.items()
+            }
+            sizes = np.array([bumps[end] for end in self.ends.tolist()]) / self.mean_square
+            for field, sign in signs.items():
+                errors[field].append(sign * sizes * self.sensitivity[combination, field])
+        return {f: np.linalg.norm(np.sum(each, axis=0), axis=1) for f, each in errors.items()}
 
     def _into_band(
         self, band: int, averaging: Averaging, decoupler: Decoupler, fitted: Floats, local: Floats
@@ -143,6 +165,21 @@ def make_correction(
         masked_counts(first.sums(), first.shells, coupling.footprint).n_modes,
         *_sources(coupling, first.shells),
         windows,
+        {
+            (combination, field): _sensitivity(each, by_end, ends)
+            for combination, by_end in decouplers.items()
+            for field, each in averagings.items()
+        },
+    )
+
+
+def _sensitivity(averaging: Averaging, decouplers: Mapping[int, Decoupler], ends: Ints) -> Floats:
+    missed = {end: each.to_shells @ each.missed for end, each in decouplers.items()}
+    return np.array(
+        [
+            (missed[end][part].T * averaging.share[part]) @ averaging.gain(band) ** 2
+            for band, (part, end) in enumerate(zip(averaging.parts, ends.tolist(), strict=True))
+        ]
     )
 
 
@@ -251,6 +288,12 @@ def check_reach(
             return
 
 
+def has_offsets(modes: Modes) -> bool:
+    """Whether a weighted map's lowest modes are still there, or were fitted and removed."""
+    power = cross_power([modes], nthreads=1).ravel()
+    return bool(power[:2].sum() > 0.01 * power[2:8].mean())
+
+
 def check_means(power: Floats, names: Sequence[str]) -> None:
     """A patch's coupling counts on the mean being gone. `power` is that of the first shells."""
     auto = np.einsum("sii->si", power)
@@ -275,10 +318,7 @@ def warn_of_leakage(
     swamped = np.einsum("qii->qi", leaked - _MOSTLY_LEAKED * observed) > 0
     swamped &= n_modes[:, None] > _STEADY_MODES
     if swamped.any():
-        bounds = np.flatnonzero(np.diff(swamped.any(axis=1), prepend=False, append=False))
-        edges = np.take(bands.edges, bounds).reshape(-1, 2)
-        ranges = ", ".join(f"l = {low} to {high - 1}" for low, high in edges)
-        channels = ", ".join(np.compress(swamped.any(axis=0), names))
+        ranges, channels = _describe(swamped, bands, names)
         warn(
             "mostly_leakage",
             f"In {field} at {ranges}, over {_MOSTLY_LEAKED:.0%} of the power of {channels} has "
@@ -286,3 +326,30 @@ def warn_of_leakage(
             "and may not cover what is left. Smoother weights, or a wider taper (`apodize_deg`), "
             "leak less.",
         )
+
+
+def warn_of_doubt(doubt: Floats, spectra: SpectralMatrices, field: str, bands: Bands) -> None:
+    """Name the bands whose correction has a `doubt`, (Q, D), that rivals their errors."""
+    terms = np.einsum("qtii->qti", spectra.variance_terms(spectra.observed))
+    errors = np.sqrt(2 * np.square(terms).sum(axis=1) / spectra.n_modes[:, None])
+    ratio = np.divide(doubt, errors, out=np.zeros_like(errors), where=errors > 0)
+    unsure = ratio > _MOST_DOUBT
+    # The doubt ripples along l, and a band between two crests is spared only by chance.
+    unsure[1:-1] |= unsure[:-2] & unsure[2:]
+    if unsure.any():
+        ranges, channels = _describe(unsure, bands, spectra.channels)
+        warn(
+            "unsure_correction",
+            f"In {field} at {ranges}, the mask's correction of {channels} depends on detail in the "
+            f"spectra that the mask does not resolve, by up to {ratio.max():.1f} times the error. "
+            "Use weights with no repeating pattern or a wider footprint, or leave these bands out.",
+            severity="wrong" if ratio.max() > 1 else "advice",
+        )
+
+
+def _describe(flags: Bools, bands: Bands, names: Sequence[str]) -> tuple[str, str]:
+    """The ranges of multipoles and the channels that have any of these flags, (Q, D)."""
+    bounds = np.flatnonzero(np.diff(flags.any(axis=1), prepend=False, append=False))
+    edges = np.take(bands.edges, bounds).reshape(-1, 2)
+    ranges = ", ".join(f"l = {low} to {high - 1}" for low, high in edges)
+    return ranges, ", ".join(np.compress(flags.any(axis=0), names))

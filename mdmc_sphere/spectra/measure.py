@@ -23,7 +23,9 @@ from mdmc_sphere.spectra.masking import (
     Correction,
     check_means,
     check_reach,
+    has_offsets,
     make_correction,
+    warn_of_doubt,
     warn_of_leakage,
     with_bright_sky,
 )
@@ -74,7 +76,10 @@ def measure_spectra(
     >>> spectra.matrices.ravel().round(6), spectra.n_modes.round(6)
     (array([4., 4.]), array([32., 85.]))
     """
-    return Spectrometer(modes, channels, bands, weights=weights, nthreads=nthreads).measure(modes)
+    kept = weights is not None and "T" in modes and any(map(has_offsets, modes["T"]))
+    return Spectrometer(
+        modes, channels, bands, weights=weights, offsets_removed=not kept, nthreads=nthreads
+    ).measure(modes)
 
 
 class Spectrometer:
@@ -89,6 +94,8 @@ class Spectrometer:
     variances
         For each channel, None for even depth, or a function that returns the noise's variance in
         each pixel, up to a factor. Channels with the same function share the work.
+    offsets_removed
+        Whether the maps of T lost their monopole and dipole, as they do to `Weighting.apply`.
 
     Attributes
     ----------
@@ -105,11 +112,13 @@ class Spectrometer:
         weights: Map | None = None,
         purifier: Purifier | None = None,
         variances: Sequence[Variance | None] = (),
+        offsets_removed: bool = True,
         nthreads: int | None = None,
     ) -> None:
         _check(modes, channels, bands, weights, purifier)
         self._names = tuple(channel.name for channel in channels)
         self._bands, self._nthreads, self._form = bands, nthreads, _form(modes)
+        self._offsets_removed = offsets_removed
         self._keys = {key[-1]: key for key in (*FIELDS, PURE_B) if key in modes}
         self.averagings = {
             key: make_averaging(each, channels, bands, key[-1], masked=weights is not None)
@@ -148,9 +157,9 @@ class Spectrometer:
         """Make the corrections, and the noise's mode counts, of fields that share their weights."""
         for group in groups:
             together = {key: self.averagings[key] for key in group}
-            self.corrections |= dict.fromkeys(
-                group, make_correction(coupling, together, self._bands)
-            )
+            is_bare = group == ("T",) and self._offsets_removed
+            own = coupling.without_offsets() if is_bare else coupling
+            self.corrections |= dict.fromkeys(group, make_correction(own, together, self._bands))
         if not any(variances):
             return
         distinct, square = list(dict.fromkeys([None, *variances])), weights.values**2
@@ -207,15 +216,19 @@ class Spectrometer:
     ) -> dict[str, SpectralMatrices]:
         """Do as `measure`, from the `cross_power`, (S, D, D), of each key of its modes."""
         leaks: dict[str, Floats] = {}
+        doubts: dict[str, Floats] = {}
         for correction in dict.fromkeys(self.corrections.values()):
             own = {key: powers[key] for key in correction.windows}
             if not correction.discrete and PURE_B not in own:
                 check_means(np.sum([power[:5] for power in own.values()], axis=0), self._names)
             leaks |= correction.leaks(own, self.averagings)
-        return {
-            field: self._average(key, powers[key], leaks.get(key), of_noise)
-            for field, key in self._keys.items()
-        }
+            doubts |= {} if of_noise else correction.doubts(own)
+        found = {}
+        for field, key in self._keys.items():
+            found[field] = self._average(key, powers[key], leaks.get(key), of_noise)
+            if key in doubts:
+                warn_of_doubt(doubts[key], found[field], field, self._bands)
+        return found
 
     def _mean_power(self, draws: Sequence[Sequence[Modes]]) -> Floats:
         power = cross_power(draws[0], nthreads=self._nthreads)

@@ -49,6 +49,7 @@ class PatchCoupling:
     matrix: Callable[[int], Floats]
     lowest: float
     discrete: bool = False
+    has_offsets: bool = False
 
     def spread(self, spectra: Floats, combination: Combination) -> Floats:
         """Return M times `spectra`, (N, K)."""
@@ -57,6 +58,10 @@ class PatchCoupling:
     def gather(self, weights: Floats, combination: Combination) -> Floats:
         """Return the transpose of M times `weights`, (N, K)."""
         return self.matrix(_SPINS.get(combination, 0)).T @ weights
+
+    def without_offsets(self) -> PatchCoupling:
+        """Return this coupling, which counts on the means being gone."""
+        return self
 
 
 def patch_coupling(patch: Patch, weights: Floats, nthreads: int | None) -> PatchCoupling:

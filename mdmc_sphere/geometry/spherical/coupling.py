@@ -17,6 +17,7 @@ import numpy as np
 from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.geometry.base import Geometry, Modes
 from mdmc_sphere.geometry.coupling import Combination, Footprint, resolution
+from mdmc_sphere.geometry.spherical.offset_coupling import without_offsets
 from mdmc_sphere.threads import slices
 
 _SPINS = {"T": (0, 0), "E+B": (2, 2), "E-B": (2, -2), "TE": (2, 0)}
@@ -25,6 +26,7 @@ _FOOTPRINT_LMAX = 512  # finer structure couples modes further apart than a band
 _TABLE_SIZE = 2**23  # values of Wigner's d held at once
 _COLUMNS_AT_ONCE = 32
 _LOW_MULTIPOLES = 256
+_LEAST_OFFSET_LMAX = 15  # sources up to here at least are changed by removing a dipole
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class SphereCoupling:
     ----------
     cosines, overlap : (n,)
         Quadrature nodes, and the weights' correlation function there times the nodes' weights.
+    weights
+        Their lowest modes.
     """
 
     ell: Floats
@@ -43,8 +47,10 @@ class SphereCoupling:
     footprint: Footprint
     cosines: Floats
     overlap: Floats
+    weights: Modes
     lowest: float = 2
     discrete: bool = True
+    has_offsets: bool = True
 
     def spread(self, spectra: Floats, combination: Combination) -> Floats:
         """Return M times `spectra`, (N, K)."""
@@ -53,6 +59,28 @@ class SphereCoupling:
     def gather(self, weights: Floats, combination: Combination) -> Floats:
         """Return the transpose of M times `weights`, (N, K)."""
         return self._symmetric_part(weights, combination) * (self.ell[:, None] + 0.5)
+
+    def without_offsets(self) -> SphereCoupling:
+        """Return the coupling of T in maps whose fitted monopole and dipole were removed."""
+        last = max(_LEAST_OFFSET_LMAX, math.ceil(2 * self.resolution))
+        lmax = min(4 * last, self.weights.lmax, len(self.ell) - 1)
+        if (last := lmax // 4) < 3:
+            return self
+        table = wigner_d(self.cosines, lmax - last, 0, 0)
+        plain = (table * self.overlap) @ table[: last + 1].T * (self.ell[: last + 1] + 0.5)
+        # A sharp cut in l would ring outside the footprint, where the fitted dipole is huge.
+        alm, held = self.weights.values, self.weights.lmax
+        ell = np.concatenate([np.arange(m, held + 1) for m in range(held + 1)])
+        faded = alm * np.sin(np.pi * np.minimum(1 - ell / held, 0.5)) ** 2
+        weights, edges = (_cut(a, held, lmax) for a in (alm, _squared_gradient(faded, held, 1)))
+        corner, scale = without_offsets(
+            plain, weights / math.sqrt(self.mean_square), _with_unit_mean(edges), lmax
+        )
+        return OffsetFreeCoupling(
+            **vars(self) | {"has_offsets": False},
+            scale=np.append(scale, np.ones(len(self.ell) - last - 1))[:, None],
+            corner=corner - plain * scale,
+        )
 
     def _symmetric_part(self, columns: Floats, combination: Combination) -> Floats:
         # Neighbouring columns are often zero outside a short run of multipoles.
@@ -67,6 +95,26 @@ class SphereCoupling:
             for rows, group in blocks:
                 correlation[:, group] = table[rows].T @ columns[rows, group]
             total += table @ (correlation * self.overlap[part, None])
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class OffsetFreeCoupling(SphereCoupling):
+    """A `Coupling` of T whose columns are multiplied by `scale`, (N, 1), with `corner` added."""
+
+    scale: Floats = field(kw_only=True)
+    corner: Floats = field(kw_only=True)
+
+    def spread(self, spectra: Floats, combination: Combination) -> Floats:
+        """Return M times `spectra`, (N, K)."""
+        total = super().spread(self.scale * spectra, combination)
+        total[: len(self.corner)] += self.corner @ spectra[: self.corner.shape[1]]
+        return total
+
+    def gather(self, weights: Floats, combination: Combination) -> Floats:
+        """Return the transpose of M times `weights`, (N, K)."""
+        total = self.scale * super().gather(weights, combination)
+        total[: self.corner.shape[1]] += self.corner.T @ weights[: len(self.corner)]
         return total
 
 
@@ -117,16 +165,15 @@ def sphere_coupling(pixels: Rings, weights: Floats, lmax: int, nthreads: int) ->
     square = np.square(weights)
     mean_square = pixels.mean(square)
     [direct] = pixels.integrate(square[None], low_lmax, nthreads=nthreads)
-    footprint = _footprint(
-        [direct, _squared_gradient(alm, mask_lmax, low_lmax, nthreads)], low_lmax
-    )
+    low = Modes(_cut(alm, mask_lmax, low_lmax), pixels.geometry, low_lmax, False)
+    footprint = _footprint([direct, _squared_gradient(low.values, low_lmax, nthreads)], low_lmax)
     power = _variance_by_l(alm, alm, mask_lmax) / mean_square
     # Two multipoles are coupled by the weights' power up to their sum. What varies from pixel to
     # pixel is white, and goes on past the pixels' own last multipole.
     onward = np.arange(mask_lmax + 1, 2 * lmax + _PAST_THE_END + 1) + 0.5
     level = (power / (np.arange(mask_lmax + 1) + 0.5))[-max(mask_lmax // 50, 4) :].mean()
     power = np.append(power, level * onward)
-    return _coupling(pixels.geometry, power, lmax + _PAST_THE_END, mean_square, footprint)
+    return _coupling(low, power, lmax + _PAST_THE_END, mean_square, footprint)
 
 
 def pure_coupling(weights: Modes, lmax: int, footprint: Footprint) -> PureCoupling:
@@ -135,7 +182,7 @@ def pure_coupling(weights: Modes, lmax: int, footprint: Footprint) -> PureCoupli
     mean_square = float(power.sum())
     last = lmax + max(_PAST_THE_END, weights.lmax)
     whole, low = (
-        _coupling(weights.geometry, power / mean_square, end, mean_square, footprint)
+        _coupling(weights, power / mean_square, end, mean_square, footprint)
         for end in (last, min(_LOW_MULTIPOLES + weights.lmax, last))
     )
     return PureCoupling(**vars(whole), low=low)
@@ -155,7 +202,7 @@ def spin_factor(ell: Floats, spin: int) -> Floats:
 
 
 def _coupling(
-    geometry: Geometry, power: Floats, last: int, mean_square: float, footprint: Footprint
+    weights: Modes, power: Floats, last: int, mean_square: float, footprint: Footprint
 ) -> SphereCoupling:
     """The coupling up to `last` of weights whose mean square is shared among l as in `power`."""
     import ducc0
@@ -168,11 +215,12 @@ def _coupling(
         ell=np.arange(last + 1.0),
         mean_square=mean_square,
         resolution=max(
-            resolution(footprint.separation, overlap, math.sqrt(geometry.pixel_area)), 1
+            resolution(footprint.separation, overlap, math.sqrt(weights.geometry.pixel_area)), 1
         ),
         footprint=footprint,
         cosines=cosines,
         overlap=ducc0.misc.GL_weights(n_nodes, 1) / (2 * np.pi) * legval(cosines, power),
+        weights=weights,
     )
 
 
@@ -203,16 +251,20 @@ def wigner_d(cosines: Floats, lmax: int, m: int, n: int) -> Floats:
     return table
 
 
-def _squared_gradient(alm: Complexes, lmax: int, low_lmax: int, nthreads: int) -> Complexes:
-    """The a_lm of the squared gradient of a map, after cutting the map at `low_lmax`."""
+def _cut(alm: Complexes, lmax: int, low_lmax: int) -> Complexes:
+    starts = [m * (2 * lmax + 1 - m) // 2 for m in range(low_lmax + 1)]
+    rows = [alm[start + m : start + low_lmax + 1] for m, start in enumerate(starts)]
+    return np.concatenate(rows, dtype=complex)
+
+
+def _squared_gradient(alm: Complexes, lmax: int, nthreads: int) -> Complexes:
+    """The a_lm of the squared gradient of a map."""
     import ducc0
 
-    starts = [m * (2 * lmax + 1 - m) // 2 for m in range(low_lmax + 1)]
-    low = np.concatenate([alm[start + m : start + low_lmax + 1] for m, start in enumerate(starts)])
-    n_rings = 3 * low_lmax // 2 + 2
-    options = {"lmax": low_lmax, "geometry": "GL", "nthreads": nthreads}
+    n_rings = 3 * lmax // 2 + 2
+    options = {"lmax": lmax, "geometry": "GL", "nthreads": nthreads}
     gradient = ducc0.sht.synthesis_2d_deriv1(
-        alm=low[None].astype(complex), ntheta=n_rings, nphi=2 * n_rings, **options
+        alm=alm[None], ntheta=n_rings, nphi=2 * n_rings, **options
     )
     return ducc0.sht.analysis_2d(map=(gradient**2).sum(axis=0)[None], spin=0, **options)[0]
 
