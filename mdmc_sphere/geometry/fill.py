@@ -102,12 +102,15 @@ class Fill:
         region = holes if is_whole else ~holes
         b, removed = np.array(modes["B"].values), None
         for share in _SHARES_IN_HOLES:
-            maps = pixels.curl_maps(b, lmax, transform) * region
+            maps = pixels.curl_maps(b, lmax, transform)
+            maps *= region
             maps /= share if is_whole else -share
             b -= pixels.curl(maps, 2, lmax, transform) + (0 if is_whole else b / share)
             removed = maps if removed is None else np.add(removed, maps, out=removed)
+            del maps
         assert removed is not None
-        e = modes["E"].values - pixels.curl(np.stack([-removed[1], removed[0]]), 2, lmax, transform)
+        removed[1] *= -1
+        e = modes["E"].values - pixels.curl(removed[::-1], 2, lmax, transform)
         changed = {"E": e.astype(b.dtype, copy=False), "B": b}
         return {
             key: replace(each, values=changed.get(key, each.values)) for key, each in modes.items()

@@ -70,8 +70,8 @@ class Purifier:
         """Return the pure B modes of a map's Q and U."""
         stokes = np.where(self._kept, sky.planes[-2:], 0)
         stokes = self._pixels.even_maps(stokes, -int(pixel_window), transform.nthreads)
-        total = self._pixels.curl(stokes * self.weights.values, 2, lmax, transform)
-        (q, u), product = stokes, np.empty_like(stokes)
+        (q, u), product = stokes, stokes * self.weights.values
+        total = self._pixels.curl(product, 2, lmax, transform)
         for spin, (real, imaginary) in zip((1, 0), self._derivatives, strict=True):
             np.add(real * q, imaginary * u, out=product[0])
             np.subtract(real * u, imaginary * q, out=product[1])

@@ -153,7 +153,8 @@ class SphericalPixels(Pixels[G]):
 
     def curl(self, maps: Floats, spin: int, lmax: int, transform: Transform) -> Complexes:
         # A quarter turn of the phase makes the curl a gradient, which alone costs half as much.
-        turned = np.stack([maps[1], -maps[0]]) if spin else maps[1:]
+        turned = maps[::-1].copy() if spin else maps[1:]
+        turned[1:] *= -1
         turned = turned.astype(float, copy=False) if transform.precise else turned
         [alm] = self.integrate(
             turned, lmax, spin=spin, gradient_only=spin > 0, nthreads=transform.nthreads
@@ -163,8 +164,9 @@ class SphericalPixels(Pixels[G]):
         return _times(alm, self.spin_factor(ell, spin) / whole)
 
     def curl_maps(self, modes: Complexes, lmax: int, transform: Transform) -> Floats:
-        q, u = self.evaluate(modes[None], lmax, spin=2, nthreads=transform.nthreads)
-        return np.stack([-u, q])
+        maps = self.evaluate(modes[None], lmax, spin=2, nthreads=transform.nthreads)
+        maps[1] *= -1
+        return maps[::-1]
 
     def pure_coupling(
         self, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
