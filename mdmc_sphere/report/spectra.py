@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.cosmology import cmb_spectra
+from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.printing import first_entry, rejects
 from mdmc_sphere.report.field_view import Subject
 from mdmc_sphere.report.panels import Cell, Panel
@@ -111,7 +112,7 @@ def _draw_spectrum(subject: Subject, name: str, cell: Cell) -> None:
         f"{name}.{key}" for key in fit.indices.get(name, ())
     }
     is_shaped = any(key.rpartition(".")[0] == name for key in own_parameters)
-    expected = np.empty(0)
+    expected, label = np.empty(0), "fit" if error.any() else "given"
     if reference is not None and edges is not None:
         expected = factor * reference.bandpowers
         if reference.cl is None:
@@ -122,10 +123,10 @@ def _draw_spectrum(subject: Subject, name: str, cell: Cell) -> None:
             axes.plot(own, curve, color=INK, lw=0.9, label=reference.label)
         if error.any() and not is_shaped:
             draw_pulls(cell.chart(), ell, power - expected, error, colour=colour)
+            label += _amplitude(fit, name, reference)
 
     is_clear = power > 2 * error
     is_steep = is_clear.any() and power[is_clear].max() > 30 * power[is_clear].min()
-    label = "fit" if error.any() else "given"
     if is_shaped and np.isfinite(error).all():
         axes.plot(ell, power, color=colour, label="fitted shape")
         axes.fill_between(ell, power - error, power + error, color=colour, alpha=0.25, lw=0)
@@ -138,6 +139,23 @@ def _draw_spectrum(subject: Subject, name: str, cell: Cell) -> None:
     else:
         draw_points(axes, ell, power, error, colour=colour, label=label)
         _linear_range(axes, ell, power, error, expected)
+
+
+def _amplitude(fit: Fit, name: str, reference: _Reference) -> str:
+    """The fit over the reference. Bands that share an error stray together, and mislead the eye."""
+    covariance, expected = fit.spectrum_covariance[name], reference.bandpowers
+    if covariance.ndim > 2:
+        return ""
+    error = fit.spectrum_error[name]
+    used = np.isfinite(error * expected) & (error > 0)
+    found, expected = (each[used] / error[used] for each in (fit.spectrum[name], expected))
+    weights = expected / (expected @ expected or np.nan)
+    correlation = covariance[np.ix_(used, used)] / np.outer(error[used], error[used])
+    sigma = math.sqrt(abs(weights @ correlation @ weights))
+    if not 0 < sigma < 1:
+        return ""
+    digits = 1 - math.floor(math.log10(sigma))
+    return f" (ratio {weights @ found:.{digits}f} ± {sigma:.{digits}f})"
 
 
 def _draw_steep(

@@ -139,16 +139,16 @@ def expected_spectrum(truth: Truth, fit: Fit, name: str, field: str = "T") -> Fl
     if not factors or (is_masked and not set(factors) <= {"cmb", "tsz"}):
         return None
     anchor = channel_rows(fit, truth.channels)[anchor_channel(fit, name)]
-    if len(factors) == 1:
+    # A few clusters make most of the SZ power, so one sky's is far from the ensemble's.
+    if len(factors) == 1 and "tsz" not in factors:
         ((true, factor),) = factors.items()
         if true in truth.varying and truth.reference[true] != anchor:
             return None
-        cl = factor**2 * truth.spectra[true][field]
-    else:  # correlated with each other, so their spectra do not add
-        modes = replace(truth, pixel_window=False).observed(factors, field)
-        ell = shells(truth.geometry, truth.lmax).ell
-        cl = np.interp(np.arange(truth.lmax + 1), ell, cross_power([modes])[:, 0, 0])
-    return fit.spectra.average(tabulated(cl))
+        return fit.spectra.average(tabulated(factor**2 * truth.spectra[true][field]))
+    # Foregrounds are correlated with each other, so their spectra do not add.
+    modes = replace(truth, pixel_window=False).observed(factors, field)
+    own, power = shells(truth.geometry, truth.lmax).ell, cross_power([modes])[:, 0, 0]
+    return fit.spectra.average(lambda ell: np.interp(ell, own, power))
 
 
 def score_map(estimate: Map, expected: Map, region: Map | None = None) -> dict[str, MapScore]:

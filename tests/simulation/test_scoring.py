@@ -8,6 +8,7 @@ from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.instrument.beam import Beam
+from mdmc_sphere.instrument.channel import Channel
 from mdmc_sphere.model.spec import Component, Model
 from mdmc_sphere.simulation.scores import expected_map, expected_spectrum, score, score_map
 from mdmc_sphere.simulation.simulate import simulate
@@ -68,3 +69,12 @@ def test_a_subspace_stands_for_all_that_is_left_at_its_reference(paper):
     assert scores["rest"].spectra["T"].rms_pull < 1.6
     in_mk = 1e-6 * spectra.average(truth.spectra["cmb"]["T"])
     np.testing.assert_allclose(expected_spectrum(truth, fit, "sky"), in_mk)
+
+
+def test_the_true_sz_spectrum_is_that_of_the_skys_own_clusters(paper):
+    truth, spectra = paper
+    parts = [Component(name, mixing=law[::-1]) for name, law in truth.mixing.items()]
+    fit = fit_quietly(spectra, Model(parts, "white"))
+    modes = analyse(truth.map("tsz"), lmax=3999, pixel_window=False)["T"]
+    own = measure_spectra({"T": [modes]}, [Channel("y")], Bands(spectra.edges))["T"]
+    np.testing.assert_allclose(expected_spectrum(truth, fit, "tsz"), own.matrices.ravel(), 0.02)
