@@ -83,7 +83,8 @@ class Planck(WholeSky):
             return [polarisation]
         components = [intensity]
         if canvas.lmax > self._LMAX_WITHOUT_SZ:
-            components.insert(0, {"name": "tsz", "sed": "tsz"})
+            # The faintest dimension resembles SZ, and held at zero or above would take its power.
+            components = [{"name": "tsz", "sed": "tsz"}, intensity | {"allow_negative": True}]
         if canvas.fields == "T":
             return components
         polarisation |= {"name": "polarised_foregrounds", "fields": "EB"}
