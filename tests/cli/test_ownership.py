@@ -45,6 +45,11 @@ COMMANDS = {
     "other sample": "sample result --max-steps 1 --seed 1 --out OUT",
     "export": "export result --out OUT/summary.json",
 }
+WRITERS = [
+    *(f"io.outputs.{module}.write_tree" for module in ("results", "applied", "truth")),
+    *("io.outputs.results.write_map", "io.outputs.results.write_alm"),
+    *("pipeline.simulated.files.write_map", "pipeline.likelihoods.export.write_sacc"),
+]
 PROGRAM = typer.main.get_command(app)
 
 
@@ -121,8 +126,8 @@ def do(toy, tmp_path_factory):
         }
         for target, value in stand_ins.items():
             patch.setattr(f"mdmc_sphere.{target}", lambda *_, value=value, **__: value)
-        for module in ("results", "applied", "truth"):
-            patch.setattr(f"mdmc_sphere.io.outputs.{module}.write_tree", write_something_new)
+        for writer in WRITERS:
+            patch.setattr(f"mdmc_sphere.{writer}", write_something_new)
         patch.setattr(reporting, "load_result", lambda out: finished(out) and result)
         patch.setattr(Study, "draw", lambda _, index, **__: replace(draw, index=index))
         patch.setattr("typer.testing._get_command", lambda _: PROGRAM)

@@ -33,6 +33,12 @@ def template(toy, tmp_path):
     return toy.save(config, tmp_path)
 
 
+@pytest.fixture
+def short_results(monkeypatch):
+    """Storing the fits is the dearest step of a job, and these tests never read them."""
+    monkeypatch.setattr(results, "write_tree", lambda path, *_, **__: path.write_text("fits"))
+
+
 def batch(template, values=LMAX, **options):
     return mdmc.batch(template, template.parent / "out", values=values, **{"workers": 0} | options)
 
@@ -55,6 +61,7 @@ def test_each_row_holds_the_numbers_of_its_own_run(toy, template):
     assert not (template.parent / ".mdmc-cache").exists()
 
 
+@pytest.mark.usefixtures("short_results")
 def test_a_row_holds_every_parameter_that_was_fitted(toy, tmp_path):
     config = toy.config(maps={"components": []})
     config["component"][1]["spectrum"] = "power_law"
@@ -76,6 +83,7 @@ def test_bad_jobs_are_recorded_and_the_rest_go_on(toy, tmp_path):
     assert os.listdir(tmp_path / "out" / "jobs") == ["3"]
 
 
+@pytest.mark.usefixtures("short_results")
 def test_only_what_changed_is_done_again(toy, template):
     out, two = template.parent / "out", {"lmax": [40, 50]}
     first = batch(template, two)
@@ -107,6 +115,7 @@ def rows(out):
     return Table.read(out / "jobs.ecsv")["job", "status"].as_array().tolist()
 
 
+@pytest.mark.usefixtures("short_results")
 def test_a_subset_keeps_the_other_rows_true(template):
     out = template.parent / "out"
     batch(template, {"lmax": [40, 50, 60, -1]})
@@ -118,6 +127,7 @@ def test_a_subset_keeps_the_other_rows_true(template):
     )
 
 
+@pytest.mark.usefixtures("short_results")
 def test_a_job_keeps_its_name_and_takes_no_others(toy, tmp_path):
     north, south, out = tmp_path / "a/north", tmp_path / "a/south", tmp_path / "a/out"
     for folder in (north, south):
@@ -139,6 +149,7 @@ def test_a_job_keeps_its_name_and_takes_no_others(toy, tmp_path):
     assert rows(tmp_path / "out") == [("sky", "done"), ("south_sky", "done")]
 
 
+@pytest.mark.usefixtures("short_results")
 def test_a_name_that_the_user_gave_another_job_is_refused(template):
     first = batch(template, [{"job": "x", "lmax": 40}])
     second = batch(template, [{"job": "x", "lmax": 50}])
@@ -178,6 +189,7 @@ def test_a_job_with_any_file_damaged_is_done_again(template, monkeypatch):
         assert (job / name).read_bytes()[-9:] == good[-9:]
 
 
+@pytest.mark.usefixtures("short_results")
 def test_a_batch_resumes_whichever_hidden_file_a_crash_has_emptied(template):
     out, one = template.parent / "out", {"lmax": [40]}
     batch(template, one)
@@ -222,6 +234,7 @@ def test_previews_take_no_more_room_than_the_maps(toy, template):
     assert 0 < stored <= sum(sky[0].nbytes for sky in toy.maps)
 
 
+@pytest.mark.usefixtures("short_results")
 def test_a_full_disk_leaves_earlier_results_whole(template, monkeypatch):
     out = template.parent / "out"
     batch(template, {"lmax": [40]})
@@ -274,6 +287,7 @@ def test_a_table_that_was_edited_is_kept_aside(tmp_path):
     assert rows(tmp_path) == [("absent", "bad input")]
 
 
+@pytest.mark.usefixtures("short_results")
 def test_a_threaded_executor_keeps_each_warning_with_its_job(template):
     values = {"lmax": [40, 90, 50]}
     serial = batch(template, values)
