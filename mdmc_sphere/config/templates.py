@@ -60,18 +60,21 @@ def value_rows(values: Values, names: Collection[str] = ()) -> list[dict[str, An
         lists = [_as_list(each) for each in values.values()]
         check_limit("jobs", math.prod(map(len, lists)), source="values")
         values = [dict(zip(values, row, strict=True)) for row in itertools.product(*lists)]
-    elif hasattr(values, "colnames"):  # an astropy table, whose rows do not know their units
-        values = rows_of(values)
-    elif hasattr(values, "to_dict"):  # a pandas one, which would give its columns' names
-        values = values.to_dict("records")
+    return [{name: _plain(value) for name, value in row.items()} for row in _as_rows(values)]
+
+
+def _as_rows(table: Any) -> list[dict[str, Any]]:
+    if hasattr(table, "colnames"):  # astropy's, whose rows do not know their units
+        return rows_of(table)
+    if hasattr(table, "to_dict"):  # pandas', which would give its columns' names
+        return table.to_dict("records")
     try:
-        rows = [dict(row) for row in values]
+        return [dict(row) for row in table]
     except (TypeError, ValueError):
         raise InputError(
             '`values` does not name its values. Give a dictionary of lists, as in {"seed": '
             "[0, 1]}, or a dictionary for each job."
         ) from None
-    return [{name: _plain(value) for name, value in row.items()} for row in rows]
 
 
 def combined_rows(

@@ -208,7 +208,8 @@ def _shared_noise(
 
 
 def _weigh_alike(name: str, one: Filter, other: Filter) -> bool:
-    return np.array_equal(*(each.weights[:, each.outputs.index(name)] for each in (one, other)))
+    first, second = (each.weights[:, each.outputs.index(name)] for each in (one, other))
+    return np.array_equal(first, second)
 
 
 def _bands(splits: Sequence[Split], edges: Sequence[int] | None, masked: bool) -> Bands:
