@@ -5,7 +5,6 @@
 The strip runs from declination -60 to +20. The bare transforms are the run's own calls to ducc0,
 on data already in memory. Each channel takes those of its tapered map, three for pure B, those of
 its filled map, and seven to rid that of leaked E; each component a synthesis.
-Times are CPU seconds.
 """
 
 import argparse
@@ -61,14 +60,14 @@ def prepare(folder, car, lmax, fwhm_arcmin):
     (folder / "strip.toml").write_text(tomlkit.dumps(config))
 
 
-def bare_seconds(car, lmax):
+def bare_seconds(car, lmax, nthreads):
     pixels = pixels_of(car)
     rings, reach = pixels.rings(), pixels.coupling_reach(lmax)
     maps = np.random.default_rng(0).standard_normal((2, np.prod(car.shape)), np.float32)
 
     def timed(call, **options):
-        start = time.process_time()
-        return call(**options, **rings), time.process_time() - start
+        start = time.perf_counter()
+        return call(**options, **rings, nthreads=nthreads), time.perf_counter() - start
 
     def analysis(spin, lmax, **options):
         return timed(
@@ -105,22 +104,24 @@ def main():
     if arguments.prepare:
         folder.mkdir(parents=True, exist_ok=True)
         return prepare(folder, car, arguments.lmax, 1.5 * arguments.arcmin)
-    if not (
-        folder / "strip.toml"
-    ).exists():  # elsewhere: a child starts at its parent's peak memory
+    # In a process of its own, since a child's peak memory starts at its parent's.
+    if not (folder / "strip.toml").exists():
         subprocess.run([sys.executable, *sys.argv, "--prepare"], check=True)
     for stale in (".mdmc-cache", "strip-result"):
         shutil.rmtree(folder / stale, ignore_errors=True)
     words = "-m", "mdmc_sphere", "run", folder / "strip.toml", "--threads", arguments.threads
+    os.sync()
+    start = time.perf_counter()
     _, status, usage = os.wait4(
         subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL).pid, 0
     )
     if status:
         raise SystemExit(f"mdmc run ended with status {os.waitstatus_to_exitcode(status)}")
-    seconds, bare = usage.ru_utime + usage.ru_stime, bare_seconds(car, arguments.lmax)
+    seconds = time.perf_counter() - start
+    bare = bare_seconds(car, arguments.lmax, int(arguments.threads))
     summary = json.loads((folder / "strip-result" / "summary.json").read_text())
     print("bare:", ", ".join(f"{name} {each:.1f} s" for name, each in bare.items()))
-    print("stages, by the clock:", summary["provenance"]["seconds"])
+    print("stages:", summary["provenance"]["seconds"])
     ratio, peak_gb = seconds / sum(bare.values()), usage.ru_maxrss * 1024 / 1e9
     print(f"mdmc run with its report: {seconds:.1f} s, {ratio:.2f} times bare, {peak_gb:.2f} GB")
     return None
