@@ -32,7 +32,7 @@ class Frame:
     residual: Floats  # (Q, K + D + K, K + D + K) its Gram matrix under R^-1 (R - R_hat) R^-1
     factors: Floats  # (Q, L + tied) dR = factor (u v' + v u')
     units: Floats  # (Q, L) the power that one unit of the frame stands for
-    values: Floats  # (Q, L) the local parameters, in those units
+    values: Floats  # (Q, L) the local parameters above their floor, in those units
     jacobian: Floats  # (D K, n_mixing)
     local_gradient: Floats  # (Q, L)
     shared_gradient: Floats  # (G,)
@@ -65,7 +65,7 @@ def frame_at(problem: Problem, state: State) -> Frame:
     columns = whiten @ state.mixing
     vectors = np.concatenate([columns, whiten, columns @ state.powers], axis=2)
     basis = np.broadcast_to(np.eye(n_columns), state.powers.shape).copy()
-    values = state.point.local.copy()
+    values = state.point.local - layout.floor
     lengths = np.einsum("qdi,qdi->qi", vectors, vectors)
     rows, powered = _parts(layout)
     precision = None

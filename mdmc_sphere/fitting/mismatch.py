@@ -10,6 +10,7 @@ from mdmc_sphere.model.checks import check_noise, check_shapes
 from mdmc_sphere.model.counting import check_count
 from mdmc_sphere.model.layout import Layout, Point, compose
 from mdmc_sphere.model.moments import with_moments
+from mdmc_sphere.model.noise.base import autos
 from mdmc_sphere.model.spec import Model
 from mdmc_sphere.model.theory import Windows
 from mdmc_sphere.spectra.matrices import SpectralMatrices
@@ -96,9 +97,10 @@ def pose(spectra: SpectralMatrices, model: Model) -> Problem:
     scale = np.exp(weights @ np.log(power) / (2 * weights @ active))
     units = np.outer(scale, scale)
     windows = Windows.of(spectra, model.components)
-    layout = Layout(model, spectra.channels, scale, windows, noise.select(np.s_[:], units))
-    check_count(layout, active)
     observed = spectra.observed / units + absent
+    noise = replace(noise.select(np.s_[:], units), ceiling=1 / autos(np.linalg.inv(observed)))
+    layout = Layout(model, spectra.channels, scale, windows, noise)
+    check_count(layout, active)
     offset = None if active.all() else absent
     if spectra.leakage is not None:
         offset = absent + spectra.leakage / units

@@ -203,15 +203,11 @@ class Layout:
         diagonal = {u: n for n, (u, v, _) in enumerate(local) if u == v}
         crossed = [(n, diagonal[u], diagonal[v]) for n, (u, v, _) in enumerate(local) if u != v]
         self.cross_terms: Ints = np.array(crossed, dtype=int).reshape(-1, 3).T
-        # Noise held at zero is too high on average, which would bias a faint spectrum again.
-        signed = [c for c in self.model.components if not isinstance(c.law, MomentLaw)]
-        is_signed = self.noise.is_blind and any(item.allow_negative for item in signed)
         first = len(local)
-        local += [
-            (n_columns + d, n_columns + e, d == e and not is_signed) for d, e in self.noise.free
-        ]
+        local += [(n_columns + d, n_columns + e, d == e) for d, e in self.noise.free]
         self.noise_terms, self.n_local = slice(first, len(local)), len(local)
         self.bounded: Bools = np.array([term[2] for term in local], dtype=bool)
+        self.floor = self._floor()
         detectors = list(range(n_columns, n_columns + self.n_channels)) * len(self.noise.shapes)
         tied = [
             *self.theory.terms,
@@ -223,6 +219,20 @@ class Layout:
         places = np.array([term[2] for term in tied], dtype=int)
         self.ties: Floats = np.eye(self.n_shared)[places, self.n_mixing :]
         return terms
+
+    def _floor(self) -> Floats:
+        """(Q, L): the least value of each `bounded` power.
+
+        Noise held at zero is too high on average, which would bias a spectrum that is allowed to
+        be negative. So it may then go as far below zero as the data let it rise above. With no
+        floor a free law could close in on one channel for ever, its power cancelled by the noise.
+        """
+        floor, ceiling = np.zeros((self.n_bands, self.n_local)), self.noise.ceiling
+        stated = [c for c in self.model.components if not isinstance(c.law, MomentLaw)]
+        if self.noise.is_blind and ceiling is not None and any(c.allow_negative for c in stated):
+            d, e = self.noise.entries
+            floor[:, self.noise_terms] = -ceiling[:, d] * (d == e)
+        return floor
 
     def _find_gauge(self) -> None:
         """Find the moves (column k) += B t that fixed entries allow and powers can undo."""

@@ -55,7 +55,8 @@ class Unconstrained:
         self.width = np.concatenate([width, local_width.ravel()])
 
     def _local_origin(self, state: State, units: Floats, basis: Floats) -> tuple[Floats, Floats]:
-        layout, local = self.problem.layout, state.point.local.copy()
+        layout = self.problem.layout
+        local = state.point.local - layout.floor
         error = units / np.sqrt(self.problem.weights)[:, None]
         for block in layout.subspaces:
             lengths = np.linalg.norm(basis, axis=2)
@@ -96,7 +97,7 @@ class Unconstrained:
         for block in self.factored:
             factor = self._factor(raw, block)
             local[:, block.terms] = (factor @ factor.mT)[:, *self._places(block)]
-        return Point(shared, local)
+        return Point(shared, local + self.problem.layout.floor)
 
     def mismatch_and_gradient(self, x: Floats) -> tuple[float, Floats]:
         problem, layout = self.problem, self.problem.layout

@@ -222,4 +222,4 @@ def take_step(frame: Frame, step: Step, length: Floats | float = 1.0) -> Point:
         local[:, block.terms] = powers[:, i, j]
     if step.shared.size:
         shared = np.minimum(np.maximum(shared + step.shared, layout.lower), layout.upper)
-    return Point(shared, local)
+    return Point(shared, local + layout.floor)

@@ -61,6 +61,7 @@ def resume(problem: Problem, earlier: Fit) -> Point:
     if earlier.noise_model == layout.model.noise_model:
         shared[layout.levels] = layout.noise.levels(autos(noise), 1.0 * earlier.spectra.active)
     carried = layout.point(np.clip(shared, layout.lower, layout.upper), powers, noise)
+    np.maximum(carried.local, layout.floor, out=carried.local, where=layout.bounded)
     return min(carried, fresh, key=lambda point: evaluate(problem, point).mismatch)
 
 

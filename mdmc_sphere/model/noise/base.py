@@ -20,6 +20,8 @@ class NoiseTerms:
     # (Q,) or (Q, D): its degrees of freedom; alike for correlated channels, 0 for unmeasured ones
     modes: Floats | None = None
     leakage: Floats | None = None  # (Q, D, D) taken out of it, but still adding variance
+    ceiling: Floats | None = None  # (Q, D) each channel's power that the others cannot predict
+    stiffer: "NoiseTerms | None" = None  # a special case, whose fit is a good start
 
     def __post_init__(self) -> None:
         if self.measured is not None:
@@ -29,8 +31,6 @@ class NoiseTerms:
     def is_measured(self, active: Bools) -> Bools:
         """(Q, D): the channels that are present, and in `measured`."""
         return active & (False if self.modes is None else self.modes > 0)
-
-    stiffer: "NoiseTerms | None" = None  # a special case, whose fit is a good start
 
     @property
     def given(self) -> Floats | None:
@@ -71,6 +71,7 @@ class NoiseTerms:
             shapes={name: shape[bands] for name, shape in self.shapes.items()},
             measured=None if self.measured is None else self.measured[bands] / units,
             leakage=None if self.leakage is None else self.leakage[bands] / units,
+            ceiling=None if self.ceiling is None else self.ceiling[bands],
             stiffer=self.stiffer and self.stiffer.select(bands, units),
             modes=None if self.modes is None else self.modes[bands],
         )
