@@ -189,7 +189,7 @@ def compare_noise(problem: Problem, noise: Floats) -> tuple[Floats, Floats, Floa
 
 def _compare(model: Floats, data_root: Floats) -> tuple[Floats, Floats, Floats]:
     """The divergence comes as (Q, D): what each channel adds to that of those before it."""
-    root, failed = _cholesky(model)
+    root, failed = cholesky_factors(model)
     whiten = np.linalg.inv(root)
     data = whiten @ data_root
     # Summed as small non-negative terms, so that nothing cancels near a perfect match.
@@ -200,7 +200,7 @@ def _compare(model: Floats, data_root: Floats) -> tuple[Floats, Floats, Floats]:
     return whiten, np.eye(data.shape[1]) - data @ data.mT, divergence
 
 
-def _cholesky(matrices: Floats) -> tuple[Floats, Bools]:
+def cholesky_factors(matrices: Floats) -> tuple[Floats, Bools]:
     """Cholesky factors, and which matrices have none; those get the identity."""
     failed = np.zeros(len(matrices), dtype=bool)
     try:

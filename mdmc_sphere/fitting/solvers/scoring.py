@@ -19,7 +19,7 @@ from mdmc_sphere.fitting.derivatives import (
     mixing_metric,
     with_priors,
 )
-from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
+from mdmc_sphere.fitting.mismatch import Problem, State, cholesky_factors, evaluate
 from mdmc_sphere.fitting.solvers.step import AT_ZERO, Restraint, Step, solve_step, take_step
 from mdmc_sphere.model.layout import Point
 
@@ -46,13 +46,14 @@ def descend(
     max_steps: int,
     frozen: Bools | None = None,
     rival: float = np.inf,
+    tolerance: float = TOLERANCE,
 ) -> Descent:
-    """Go down from a state until a further step promises less than `TOLERANCE`.
+    """Go down from a state until a further step promises less than `tolerance`.
 
     `frozen` marks shared parameters to leave alone. A descent gives up early once its pace shows
     that it will not pass the mismatch `rival`.
     """
-    tolerance = max(TOLERANCE, problem.rounding)
+    tolerance = max(tolerance, problem.rounding)
     history, damping, fall, newton_steps = [state.mismatch], 1e-3, np.inf, 0
     for _ in range(max_steps if np.isfinite(state.mismatch) else 0):
         frame = frame_at(problem, state)
@@ -124,7 +125,7 @@ def hessian(frame: Frame, *, exact: bool) -> Arrow:
         local = total.local - information(frame, weights, misfit, shared=False).local
         held = layout.bounded & (frame.values < AT_ZERO) & (frame.local_gradient > 0)
         lift = (1e4 * held + 1e-10)[:, None] * np.eye(layout.n_local)
-        weights = weights * (np.linalg.eigvalsh(local / weights[:, None, None] + lift)[:, 0] > 0)
+        weights = weights * ~cholesky_factors(local / weights[:, None, None] + lift)[1]
     return total + information(frame, -weights, misfit)
 
 

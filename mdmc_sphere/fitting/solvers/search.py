@@ -22,7 +22,7 @@ _TRIAL_STEPS = 50  # of a restart; one that leads by then is carried on
 _SAME = 0.01  # two optima this close in mismatch are one
 _AGREEING = 6  # descents that must find one optimum and no other, to end the search
 _MAX_RESTARTS = 36
-_WORK = 1.0  # what the restarts may cost, in the units of `_step_cost`
+_WORK = 0.9  # what the restarts may cost, in the units of `_step_cost`
 _DEAR = 0.01  # the cost of a step above which a few restarts use all of that
 _STRONG = 4.0  # a free law is safe once its chi-squared is this many times that of noise
 
@@ -88,9 +88,11 @@ def _restart(problem: Problem, restarts: Restarts, best: Descent) -> Descent:
 
 
 def _trial(problem: Problem, point: Point, best: Descent) -> Descent:
+    """A rough descent, which is finished only if it is to take the place of `best`."""
     rival = best.state.mismatch * (2 if problem.layout.gain_rows.size else 1)
-    found = descend(problem, evaluate(problem, point), max_steps=_TRIAL_STEPS, rival=rival)
-    if found.converged or not found.state.mismatch < best.state.mismatch - _SAME:
+    state = evaluate(problem, point)
+    found = descend(problem, state, max_steps=_TRIAL_STEPS, rival=rival, tolerance=_SAME)
+    if _better(problem, best, found) is best:
         return found
     return _joined(found, descend(problem, found.state, max_steps=MAX_STEPS))
 

@@ -153,6 +153,7 @@ class _ArrowSystem:
     def __init__(self, arrow: Arrow, resist: Floats, size: Floats) -> None:
         self.arrow, self.size, self.shared = arrow, size, arrow.shared + resist
         self.inverse, self.follow = np.empty(arrow.local.shape), np.empty(arrow.cross.shape)
+        self.schur = self.shared
 
     def factor(self, bands: Bools, diagonal: Floats) -> bool:
         """Invert these bands' blocks, with `diagonal` added. False if one is singular."""
@@ -161,11 +162,20 @@ class _ArrowSystem:
         # With a unit diagonal, pivoting cannot mix a stiff row into the others.
         scale = np.abs(blocks[:, own, own]) ** -0.5
         scale = scale[:, :, None] * scale[:, None, :]
+        blocks *= scale
         try:
-            self.inverse[bands] = inverse = np.linalg.inv(blocks * scale) * scale
+            inverse = np.linalg.inv(blocks)
         except np.linalg.LinAlgError:
             return False
-        self.follow[bands] = inverse @ self.arrow.cross[bands]
+        inverse *= scale
+        if bands.all():
+            self.inverse, self.follow = inverse, inverse @ self.arrow.cross
+            self.schur = self.shared - _band_product(self.arrow.cross, self.follow)
+        else:
+            cross = self.arrow.cross[bands]
+            follow = inverse @ cross
+            self.schur = self.schur - _band_product(cross, follow - self.follow[bands])
+            self.inverse[bands], self.follow[bands] = inverse, follow
         return True
 
     def solve(
@@ -175,9 +185,8 @@ class _ArrowSystem:
         alone, n_shared = (self.inverse @ right[:, :, None])[:, :, 0], len(stop)
         if n_shared == 0:
             return alone, shared_right
-        flat, size = self.arrow.cross.reshape(-1, n_shared).T, self.size
-        schur = self.shared - flat @ self.follow.reshape(-1, n_shared)
-        reduced = shared_right - flat @ alone.ravel()
+        schur, size = self.schur, self.size
+        reduced = shared_right - alone.ravel() @ self.arrow.cross.reshape(-1, n_shared)
         shared, moving = np.zeros(n_shared), np.isnan(stop)
         if not moving.all():
             shared[~moving], both = stop[~moving], np.ix_(moving, moving)
@@ -186,7 +195,13 @@ class _ArrowSystem:
         if solved is None:
             return None
         shared[moving] = solved
-        return alone - self.follow @ shared, shared
+        return alone - (self.follow.reshape(-1, n_shared) @ shared).reshape(alone.shape), shared
+
+
+def _band_product(left: Floats, right: Floats) -> Floats:
+    """(G, G): the sum over bands of left' right, for (Q, L, G) each."""
+    flat = left.shape[0] * left.shape[1], left.shape[2]
+    return left.reshape(flat).T @ right.reshape(flat)
 
 
 def _solve_downhill(matrix: Floats, right: Floats, size: Floats) -> Floats | None:
