@@ -245,7 +245,7 @@ def component_listing(fits: Mapping[str, Fit]) -> Listing:
             _law(fit, name),
             fit.unit[name] or "",
             "" if (row := fit.reference[name]) is None else fit.spectra.channels[row],
-            _spectrum(fit, name),
+            _spectrum(fit, name, shows_r=field == "B" or not _fits_r(fits.get("B"), name)),
         )
         for field, fit in fits.items()
         for name in fit.mixing
@@ -313,18 +313,25 @@ def _law(fit: Fit, name: str) -> str:
     return text
 
 
-def _spectrum(fit: Fit, name: str) -> str:
-    if shape := _shape(fit, name):
-        return shape
+def _fits_r(fit: Fit | None, name: str) -> bool:
+    return fit is not None and f"{name}.r" in fit.parameter_value
+
+
+def _spectrum(fit: Fit, name: str, *, shows_r: bool) -> str:
+    shape = _shape(fit, name)
+    if "r" in shape and not shows_r:  # beside B's, the r of T or E is only a nuisance parameter
+        shape["r"] = "see B for r"
+    if shape:
+        return ", ".join(shape.values())
     power, error = first_entry(fit.spectrum[name]), first_entry(fit.spectrum_error[name])
     if not fit.spectrum_error[name].any():
         return "known"
     return f"> {_DETECTED} sigma in {np.sum(power > _DETECTED * error)}/{len(power)} bands"
 
 
-def _shape(fit: Fit, name: str) -> str:
-    """Such as "amplitude 4.3 +/- 1.1, slope -0.42": the parameters of a component's spectrum."""
-    values, errors, parts = dict(fit.parameter_value), dict(fit.parameter_error), []
+def _shape(fit: Fit, name: str) -> dict[str, str]:
+    """The parameters of a component's spectrum, such as {"slope": "slope -0.42 +/- 0.05"}."""
+    values, errors, parts = dict(fit.parameter_value), dict(fit.parameter_error), {}
     if name in fit.amplitude:  # which is all that a fit of format 1 has
         key = f"{name}.amplitude"
         values[key], errors[key] = fit.amplitude[name], fit.amplitude_error[name]
@@ -332,6 +339,6 @@ def _shape(fit: Fit, name: str) -> str:
         own = key.removeprefix(f"{name}.")
         is_channels = name in fit.spectra.channels and own in ("gain", "white_level")
         if own != key and own not in fit.indices.get(name, ()) and not is_channels:
-            other, _, own = own.rpartition(".")
-            parts.append(f"{own}{f' with {other}' * bool(other)} {with_error(value, errors[key])}")
-    return ", ".join(parts)
+            other, _, last = own.rpartition(".")
+            parts[own] = f"{last}{f' with {other}' * bool(other)} {with_error(value, errors[key])}"
+    return parts
