@@ -16,6 +16,7 @@ from mdmc_sphere.fitting.printing import POOR
 from mdmc_sphere.fitting.solvers.restarts import calibrating_block
 from mdmc_sphere.inference.errors import Errors
 from mdmc_sphere.model.layout import Block, Layout
+from mdmc_sphere.model.theory import shape_parameters
 
 _NOT_CONVERGED = Notice(
     "The fit did not converge, so its values and errors may be wrong. Simplify the model (fewer "
@@ -160,7 +161,7 @@ def _aligned_laws(frame: Frame) -> Iterator[str]:
     columns = columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
     gram = columns.mT @ columns
     for one, other in combinations(sorted(layout.blocks, key=lambda block: block.dim), 2):
-        if one.component.spectrum is not None or other.component.spectrum is not None:
+        if not (_can_take(layout, one, other) or _can_take(layout, other, one)):
             continue
         overlap = (gram[:, one.columns, other.columns] ** 2).sum(axis=2).max(axis=1)
         if weights @ (overlap > _ALIGNED) < 0.9 * weights.sum():
@@ -177,6 +178,17 @@ def _aligned_laws(frame: Frame) -> Iterator[str]:
                 "sum of their powers is well measured. Merge them, or add a channel in which "
                 "they differ."
             )
+
+
+def _can_take(layout: Layout, taker: Block, giver: Block) -> bool:
+    """Whether a free spectrum could take another's power, if their laws were alike.
+
+    A shape resists that, unless a blind law is free to seek it out and its parameters give way.
+    """
+    is_sought = layout.free[:, taker.columns].any() and shape_parameters(giver.component)
+    return taker.component.spectrum is None and (
+        giver.component.spectrum is None or bool(is_sought)
+    )
 
 
 def _proportional_spectra(frame: Frame, errors: Errors, blocks: list[Block]) -> Iterator[str]:

@@ -10,8 +10,8 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.model.shapes.base import Parameter
 
 # The slope of what a foreground model misses. Galactic D_l fall with slopes of 0 to -2, and the
-# data move this only once they detect such a residual.
-RESIDUAL_SLOPE = Parameter(-1.0, -4.0, 4.0, sigma=0.5)
+# data move this only once they detect such a residual. One that rose could imitate the tensors.
+RESIDUAL_SLOPE = Parameter(-1.0, -4.0, 0.0, sigma=0.5)
 
 
 @dataclass(frozen=True, kw_only=True)
