@@ -152,7 +152,8 @@ class _ArrowSystem:
 
     def __init__(self, arrow: Arrow, resist: Floats, size: Floats) -> None:
         self.arrow, self.size, self.shared = arrow, size, arrow.shared + resist
-        self.inverse, self.follow = np.empty(arrow.local.shape), np.empty(arrow.cross.shape)
+        self.inverse: Floats = np.empty(arrow.local.shape)
+        self.follow: Floats = np.empty(arrow.cross.shape)
         self.schur = self.shared
 
     def factor(self, bands: Bools, diagonal: Floats) -> bool:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -76,8 +76,9 @@ class SphereCoupling:
         corner, scale = without_offsets(
             plain, weights / math.sqrt(self.mean_square), _with_unit_mean(edges), lmax
         )
+        rest: dict[str, Any] = vars(self) | {"has_offsets": False}
         return OffsetFreeCoupling(
-            **vars(self) | {"has_offsets": False},
+            **rest,
             scale=np.append(scale, np.ones(len(self.ell) - last - 1))[:, None],
             corner=corner - plain * scale,
         )
