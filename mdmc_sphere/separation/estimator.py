@@ -16,13 +16,13 @@ with n modes and an output of power P. The three scales are averaged over, by th
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.separation.chain import DRIFTS, Chain, stiffness
 from mdmc_sphere.separation.sky import chance_excess
 from mdmc_sphere.separation.weights import (
     Weights,
@@ -33,12 +33,7 @@ from mdmc_sphere.separation.weights import (
     variance,
 )
 
-# The variance that the v of an e-fold away in l adds, in units of the output's least noise.
-DRIFTS = (0.5, 50.0)
-# The noise and known emission that nulling one unknown emission lets in, in the same units.
-REACHES = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
-# Errors of the channels' gains, and of their beams at their last multipoles.
-GAIN_ERRORS = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
+_NOISE_SHARES = (1.0, 0.2, 0.01)
 _ROUNDS = 3  # to find the output's power, on which the chance errors depend
 _DOUBT = 0.1  # the share of a mask's leakage that may be emission after all
 _JITTER = 1e-14
@@ -90,8 +85,12 @@ class Estimate:
         The output's measured power, and the part of it that noise and foregrounds should make.
     unexplained : (Q,)
         The power that other weights would remove, beyond chance and errors of gain.
+    gains : (2 D,)
+        The likely errors of the gains, and then of the beams at their last multipoles.
     gain_error
         The likely rms error of the gains.
+    noise_share
+        The share of the model's noise that is taken as known.
     """
 
     weights: Floats
@@ -100,7 +99,9 @@ class Estimate:
     power: Floats
     residual: Floats
     unexplained: Floats
+    gains: Floats
     gain_error: float
+    noise_share: float
 
 
 def estimate_weights(
@@ -111,6 +112,7 @@ def estimate_weights(
     noise: Floats | None = None,
     known: Floats | None = None,
     shared: Floats | None = None,
+    doubts_noise: bool = False,
 ) -> Estimate | None:
     """Estimate the weights that meet w' `laws` = `response`, or return None if none do.
 
@@ -123,25 +125,32 @@ def estimate_weights(
         the result is an ILC, pooled along l: only the first prior of the objective is used.
     shared : (Q, D), optional
         The output's cross-spectra with other components, which are not to be cancelled either.
+    doubts_noise
+        Whether `noise` may hold foregrounds. The share that is truly noise is then a fourth scale.
     """
     ilc = least_variance(data.root, laws, response)
     if ilc is None:
         return None
     nothing = np.zeros((*ilc.values.shape, 1))
     roots = [nothing if root is None else root for root in (noise, known)]
-    problem = _Problem(data, ilc, laws, response, roots[0], roots[1], shared)
+    pose = partial(_Problem, data, ilc, laws, response, roots[0], roots[1], shared)
+    problem = pose(1.0)
     offset: Floats = np.zeros(problem.bias.shape)
     gains: Floats = np.zeros(2 * len(laws))
     power, gain_error = variance(ilc.values, data.root), 0.0
     if offset.size and noise is None:
-        offset = problem.pooled(power)
+        offset = problem.chain(power).pooled()
     elif offset.size:
         # From above, so that weights which cancel the output cannot pass for good ones.
         for _ in range(_ROUNDS):
             power = variance(problem.weights(offset), data.root)
-            offset = problem.posterior(power, DRIFTS[:1], (10.0,), (1e-3,))[0]
+            offset = problem.chain(power).posterior(DRIFTS[:1], (10.0,))[0]
         power = variance(problem.weights(offset), data.root)
-        offset, gains, gain_error = problem.posterior(power, DRIFTS, REACHES, GAIN_ERRORS)
+        if doubts_noise:
+            costs = np.array([pose(share).chain(power).cost() for share in _NOISE_SHARES])
+            odds = np.exp((costs.min() - costs) / 2)
+            problem = pose(np.exp(np.average(np.log(_NOISE_SHARES), weights=odds)))
+        offset, gains, gain_error = problem.chain(power).posterior()
     return problem.estimate(offset, gains, gain_error)
 
 
@@ -175,9 +184,11 @@ class _Problem:
         noise_root: Floats,
         known: Floats,
         shared: Floats | None,
+        noise_share: float,
     ) -> None:
-        self._data, self._ilc = data, ilc.values
-        self._known = np.concatenate([known, noise_root], axis=-1)
+        self._data, self._ilc, self._noise_share = data, ilc.values, noise_share
+        self._modelled = np.concatenate([known, noise_root], axis=-1)
+        self._known = np.concatenate([known, noise_root * np.sqrt(noise_share)], axis=-1)
         self._law = laws @ response / (response @ response)  # so that w' law = 1
         seen = ilc.directions.mT @ self._known
         leaked = ilc.directions.mT @ data.leakage
@@ -197,9 +208,7 @@ class _Problem:
         effect = np.linalg.cholesky(total).mT @ follows / np.sqrt(noise)[:, None, None]
         # Emissions differ vastly in power. In their own basis that is only a matter of scale.
         self._basis = basis @ np.linalg.eigh(np.sum((effect @ basis).mT @ (effect @ basis), 0))[1]
-        effect = effect[:-1] @ self._basis
-        steps = np.diff(np.log(data.ell + 0.5))[:, None, None]
-        self._stiffness = (effect.mT @ effect + np.eye(basis.shape[1])) / steps
+        self._stiffness = stiffness(effect @ self._basis, data.ell)
 
         # w = ilc + templates @ (start + slope @ offset), and the correlations are linear in that.
         self._slope = follows @ self._basis
@@ -223,91 +232,33 @@ class _Problem:
         unknown = root @ (root.mT @ self._templates) * np.sqrt(self._unknown)[:, None, :]
         unknown = unknown - self._law[:, None] * (nulling[:, None, :] @ unknown)
         power = variance(weights, root)
-        residual = variance(weights, self._known) + variance(weights, unknown)
+        residual = variance(weights, self._modelled) + variance(weights, unknown)
         left = self.bias + _times(self._design, offset) - self._gain_design(power) @ gains
         chance = left.shape[1] * power / self._data.n_modes
         unexplained = np.sum(left**2, axis=1) - chance
-        return Estimate(weights, nulling, unknown, power, residual, unexplained, gain_error)
-
-    def pooled(self, power: Floats) -> Floats:
-        """The offsets with no prior but that on their change along l."""
-        precision = (self._data.n_modes / power)[:, None, None]
-        information, pull = (
-            self._design.mT @ (precision * each) for each in (self._design, self.bias[..., None])
+        return Estimate(
+            weights,
+            nulling,
+            unknown,
+            power,
+            residual,
+            unexplained,
+            gains,
+            gain_error,
+            self._noise_share,
         )
-        return -_solve_chain(information, self._stiffness / DRIFTS[0], pull)[0][..., 0]
 
-    def posterior(
-        self,
-        power: Floats,
-        drifts: Sequence[float],
-        reaches: Sequence[float],
-        gain_errors: Sequence[float],
-    ) -> tuple[Floats, Floats, float]:
-        """The mean offsets, errors of gain and their rms, over every choice of the scales."""
-        costs, *found = zip(*self._solutions(power, drifts, reaches, gain_errors), strict=True)
-        odds = np.exp((min(costs) - np.array(costs)) / 2)
-        offset, gains, size = (np.average(each, axis=0, weights=odds) for each in found)
-        return offset, gains, float(size)
+    def chain(self, power: Floats) -> Chain:
+        """The objective, for an output of this `power`."""
+        scale = np.sqrt(self._data.n_modes / power)[:, None, None]
+        columns = np.concatenate([self.bias[..., None], self._gain_design(power)], -1)
+        return Chain(self._design * scale, columns * scale, self._stiffness)
 
     def _gain_design(self, power: Floats) -> Floats:
         """(Q, M, 2 D): the correlations that unit errors of gain and of beam would make."""
         noise = 1 / np.sum(self._law**2 / self._data.unshared, axis=1)
         return self._gain * np.maximum(power - noise, 0.0)[:, None, None]
 
-    def _solutions(
-        self,
-        power: Floats,
-        drifts: Sequence[float],
-        reaches: Sequence[float],
-        gain_errors: Sequence[float],
-    ) -> Iterator[tuple[float, Floats, Floats, float]]:
-        """For each choice: -2 log(evidence), the offsets, the errors of gain and their scale."""
-        scale = np.sqrt(self._data.n_modes / power)[:, None, None]
-        design, size = self._design * scale, self.bias.shape[1]
-        # The first column is the data, and the others are what errors of gain would put there.
-        columns = np.concatenate([self.bias[..., None], self._gain_design(power)], -1) * scale
-        information, pull = design.mT @ design, design.mT @ columns
-        for drift in drifts:
-            for reach in reaches:
-                anchored = information.copy()
-                anchored[0] += np.eye(size) / reach
-                fitted, cost = _solve_chain(anchored, self._stiffness / drift, pull)
-                cost += size * (np.log(reach) + (len(power) - 1) * np.log(drift))
-                left, steps = columns - design @ fitted, np.diff(fitted, axis=0)
-                gram = np.sum(left.mT @ left, axis=0) + fitted[0].T @ fitted[0] / reach
-                gram += np.sum(steps.mT @ self._stiffness @ steps, axis=0) / drift
-                values, vectors = np.linalg.eigh(gram[1:, 1:])
-                values, along = np.maximum(values, 0.0), gram[0, 1:] @ vectors
-                for error in gain_errors:
-                    gains = vectors @ (along / (values + error**-2))
-                    change = np.sum(np.log1p(values * error**2)) - gram[0, 1:] @ gains
-                    offset = fitted[..., 1:] @ gains - fitted[..., 0]
-                    yield float(cost + gram[0, 0] + change), offset, gains, error
-
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
     return (matrices @ vectors[..., None])[..., 0]
-
-
-def _solve_chain(own: Floats, links: Floats, pull: Floats) -> tuple[Floats, float]:
-    """Minimise the sum of x' own x + dx' links dx - 2 pull' x along a chain of Q vectors.
-
-    `own` is (Q, M, M), `links` (Q - 1, M, M) and `pull` (Q, M, N), for N problems at once. Returns
-    the solutions, and the logarithm of the system's determinant.
-    """
-    from scipy.linalg import cho_solve_banded, cholesky_banded
-
-    count, size = own.shape[:2]
-    columns = np.zeros((count, 3 * size, size))
-    columns[:, :size] = own
-    columns[1:, :size] += links
-    columns[:-1, :size] += links
-    columns[:-1, size : 2 * size] = -links
-    index = np.arange(size)
-    bands = columns[:, np.arange(2 * size)[:, None] + index, index].swapaxes(0, 1)
-    bands = bands.reshape(2 * size, -1)
-    bands[0] *= 1 + _JITTER
-    factor = cholesky_banded(bands, lower=True, check_finite=False)
-    solved = cho_solve_banded((factor, True), pull.reshape(count * size, -1), check_finite=False)
-    return solved.reshape(pull.shape), 2 * float(np.log(factor[0]).sum())

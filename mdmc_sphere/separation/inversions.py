@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mdmc_sphere.arrays import Floats, Ints
-from mdmc_sphere.separation.sky import Sky, Target, sure_share
+from mdmc_sphere.separation.sky import Sky, Target
 from mdmc_sphere.separation.smooth_model import SmoothModel
 from mdmc_sphere.separation.teams import Team
 from mdmc_sphere.separation.weights import diagonal_root, least_variance, matrix_root, variance
@@ -49,7 +49,8 @@ class Inversion:
             return None
         known = [diagonal_root(self._sky.floor)]
         if not self._is_empirical:
-            known = [self._sky.known_root(target), self._sure_sky.noise_root]
+            noise = self._likely_sky.noise_root * np.sqrt(estimate.noise_share)
+            known = [self._sky.known_root(target), noise]
         # Each node lies between two bands, and the roots of a sum stand side by side.
         nearest = np.argsort(-self._shares, axis=1)[:, :2]
         shares = np.sqrt(np.take_along_axis(self._shares, nearest, axis=1))
@@ -57,9 +58,9 @@ class Inversion:
         return np.concatenate([*known, *unknown.swapaxes(0, 1)], axis=-1)
 
     @cached_property
-    def _sure_sky(self) -> Sky:
+    def _likely_sky(self) -> Sky:
         noise = self._model.noise[np.ix_(self._at, self._team.channels)]
-        return replace(self._sky, noise=noise * sure_share(self._model.fit))
+        return replace(self._sky, noise=noise)
 
     @cached_property
     def _measured_root(self) -> Floats:

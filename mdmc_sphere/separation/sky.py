@@ -14,7 +14,7 @@ from mdmc_sphere.separation.weights import diagonal_root, matrix_root, unshared_
 
 # The least noise, as a share of a channel's power. It settles the weights where a noise is zero.
 _NOISE_FLOOR = 1e-20
-_LOOSE_NOISE = 1 / 3
+_MEASURED = 5.0  # standard deviations
 _ROUNDING = float(np.finfo(float).eps)
 
 
@@ -172,30 +172,46 @@ def likely_noise(fit: Fit, sky: Sky) -> Floats:
     """(Q, D): the noise of `sky`, held to the power that the other channels cannot predict.
 
     A model that lacks a foreground fits it as noise, which weights would then not try to null.
+    So doubtful noise gets the white level of the channel's quietest band.
     """
     active, n_modes = fit.spectra.active, fit.spectra.n_modes
     both = active[:, :, None] & active[:, None, :]
     measured = np.where(both, fit.spectra.observed, np.eye(active.shape[1]))
     most = unshared_power(matrix_root(measured, floor=_ROUNDING))
     most *= chance_excess(active.sum(axis=1), n_modes)[:, None]
-    return sky.noise * np.minimum(most / unshared_power(sky.noise_root), 1.0)
+    sky = replace(sky, noise=_pooled_noise(fit, sky.noise))
+    noise = sky.noise * np.minimum(most / unshared_power(sky.noise_root), 1.0)
+    floor = fit.spectra.white * np.where(active, noise / fit.spectra.white, np.inf).min(axis=0)
+    return np.where(doubtful_noise(fit), floor, noise)
 
 
-def sure_share(fit: Fit) -> float:
-    """The share of the fitted noise that weights take as known.
-
-    Noise that the fit cannot tell from foregrounds has also learnt the data's chance correlations.
-    """
-    is_loose = fit.noise_error is not None and (fit.noise_error > np.abs(fit.noise)).any()
-    return _LOOSE_NOISE if is_loose else 1.0
+def doubtful_noise(fit: Fit) -> Bools:
+    """(Q, D): where a rejected model has not measured the noise, which may then be foregrounds."""
+    if fit.noise_error is None or fit.p_value > MARGINAL:
+        return np.zeros_like(fit.spectra.active)
+    return fit.spectra.active & (_MEASURED * fit.noise_error > np.abs(fit.noise))
 
 
-def chance_excess(size: Floats | Ints | int, n_modes: Floats) -> Floats:
+def _pooled_noise(fit: Fit, noise: Floats) -> Floats:
+    """(Q, D): where a band cannot tell noise from foregrounds, the level of the bands that can."""
+    if fit.noise_error is None:
+        return noise
+    white, error = fit.spectra.white, fit.noise_error
+    is_measured = fit.spectra.active & np.isfinite(error) & (error > 0)
+    error = np.where(is_measured, error, np.inf)
+    weights = (white / error) ** 2
+    total = weights.sum(axis=0)
+    level = white * np.sum(weights * noise / white, axis=0) / np.where(total > 0, total, 1.0)
+    doubt = is_measured / (1 + (np.maximum(level, noise) / error) ** 2)
+    return noise + doubt * (level - noise)
+
+
+def chance_excess(size: Floats | Ints | int, n_modes: Floats | float) -> Floats:
     """The factor by which the largest of `size` powers, measured on `n_modes`, is high by chance.
 
     This is the edge of the Marchenko-Pastur law.
     """
-    return (1 + np.sqrt(size / n_modes)) ** 2
+    return np.asarray((1 + np.sqrt(size / n_modes)) ** 2)
 
 
 def _is_blind(fit: Fit, name: str) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.separation.estimator import Estimate, Measurement, estimate_weights
-from mdmc_sphere.separation.sky import Sky, Target, band_sky, likely_noise, sure_share
+from mdmc_sphere.separation.sky import Sky, Target, band_sky, doubtful_noise, likely_noise
 from mdmc_sphere.separation.smooth_model import band_centres
 
 # With fewer modes than this for each channel, measured matrices are nearly singular.
@@ -35,7 +35,8 @@ class Team:
         self.channels = channels
         self.bands = bands = np.flatnonzero(spectra.active[:, channels].all(axis=1))
         self.sky, self.noise = sky.select(bands, channels), noise[np.ix_(bands, channels)]
-        self._sure = replace(self.sky, noise=self.noise * sure_share(fit))
+        self._likely = replace(self.sky, noise=self.noise)
+        self._doubts_noise = bool(doubtful_noise(fit)[np.ix_(bands, channels)].any())
         rows = np.flatnonzero(channels)
         pick, n_modes = np.ix_(bands, rows, rows), spectra.n_modes[bands]
         doubt = np.maximum(1 - n_modes / (_FEWEST_MODES * channels.sum()), 0)[:, None, None]
@@ -54,30 +55,35 @@ class Team:
             self._estimates[target, modelled] = estimate_weights(
                 self.data,
                 *self.sky.constraints(target),
-                noise=self._sure.noise_root if modelled else None,
-                known=self._sure.known_root(target) if modelled else None,
+                noise=self._likely.noise_root if modelled else None,
+                known=self._likely.known_root(target) if modelled else None,
                 shared=self.sky.shared(target, with_itself=False) if modelled else None,
+                doubts_noise=self._doubts_noise,
             )
         return self._estimates[target, modelled]
 
-    def missed_signal(self, target: Target) -> Floats:
-        """(Q,): the power in the map of `target` that the fit gave to other components.
+    def signal(self, target: Target) -> Floats:
+        """(Q,): the power of `target`, as its map shows it where little else can be in that map.
 
-        Wrong gains let a subspace take all of it, but only where it stands far above the noise.
-        Elsewhere an excess is more likely foreground, and does not count.
+        Wrong gains let a subspace take all of the fitted spectrum, but only where it stands far
+        above the noise. Elsewhere an excess is more likely foreground, so the fit is believed.
         """
+        estimate, fitted = self.estimate(target), self.sky.signal(target)
+        if estimate is None:
+            return fitted
+        weights = estimate.weights
+        leaked = np.einsum("qi,qij,qj->q", weights, self.data.leakage, weights)
+        shared = np.sum(weights * self.sky.shared(target, with_itself=False), axis=1)
+        found = estimate.power - leaked - estimate.residual - 2 * shared
+        return np.where(found > _STRONG * estimate.residual, found, fitted)
+
+    def missed_signal(self, target: Target) -> Floats:
+        """(Q,): the part of that power, beyond chance, that the fit gave to other components."""
         estimate = self.estimate(target)
         if estimate is None:
             return np.zeros(len(self.bands))
-        weights, data = estimate.weights, self.data
-        leaked = np.einsum("qi,qij,qj->q", weights, data.leakage, weights)
-        shared = np.sum(weights * self.sky.shared(target, with_itself=False), axis=1)
-        # The rest of the fitted noise, which the estimate did not take as known.
-        noise = np.sum(weights**2 * (self.noise - self._sure.noise), axis=1)
-        signal = estimate.power - leaked - estimate.residual - noise - 2 * shared
-        chance = _SIGNIFICANT * estimate.power * np.sqrt(2 / data.n_modes)
-        is_strong = signal > _STRONG * estimate.residual
-        return np.maximum(signal - self.sky.signal(target) - chance, 0.0) * is_strong
+        chance = _SIGNIFICANT * estimate.power * np.sqrt(2 / self.data.n_modes)
+        return np.maximum(self.signal(target) - self.sky.signal(target) - chance, 0.0)
 
 
 class Teams:

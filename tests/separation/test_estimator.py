@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.separation.chain import _solve_chain
 from mdmc_sphere.separation.design import make_filter
-from mdmc_sphere.separation.estimator import _solve_chain
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.errors.DataWarning")

@@ -4,63 +4,66 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.separation.estimator import split_power
 from mdmc_sphere.separation.local.cells import Cells
+from mdmc_sphere.separation.sky import chance_excess
 
-_KERNEL_MODES = 60  # on which a local covariance is measured
+_FEWEST_MODES = 12  # in a kernel
 _WIDEST_KERNEL = 0.75  # in the coarsest cells
 _JITTER = 1e-9
 
 
 @dataclass(frozen=True)
-class Covariance:
-    """The covariance of N needlet maps in each cell.
-
-    Attributes
-    ----------
-    cells
-    measured, noise : (cells, N, N)
-        `noise` may have one entry for all cells.
-    density
-        The independent modes in a steradian.
-    """
+class Kernel:
+    """A Gaussian that holds `n_modes` of needlet maps with `density` modes in a steradian."""
 
     cells: Cells
-    measured: Floats
-    noise: Floats
     density: float
+    n_modes: float
 
-    @cached_property
+    @property
     def width(self) -> float:
-        """That of the kernel in which there are enough modes to tell emission from noise."""
         widest = _WIDEST_KERNEL * Cells(self.cells.canvas, 0).spacing
-        width = math.sqrt(_KERNEL_MODES / (2 * math.pi * self.density))
+        width = math.sqrt(max(self.n_modes, _FEWEST_MODES) / (2 * math.pi * self.density))
         return min(max(width, 0.8 * self.cells.spacing), widest)
 
-    @cached_property
+    @property
     def coarse(self) -> Cells:
-        """Cells that resolve that kernel."""
+        """Cells that resolve it."""
         found = Cells.no_wider_than(self.cells.canvas, 1.2 * self.width)
         return min(found, self.cells, key=lambda cells: cells.level)
 
-    def emission(self, templates: Floats) -> Floats:
-        """(coarse, M, M): the covariance of `templates`, (N, M), that noise does not explain."""
+    def means(self, values: Floats) -> tuple[Floats, Floats]:
+        """The means around the coarse cells, and the modes that each is taken over."""
+        coarse = self.coarse
+        means, areas = coarse.smooth(self.cells.regrid(values, coarse), self.width, coarse)
+        return means, 2 * areas * self.density  # a Gaussian averages twice what its area holds
 
-        def around(values: Floats) -> tuple[Floats, Floats]:
-            values = self.cells.regrid(values, self.coarse)
-            return self.coarse.smooth(templates.T @ values @ templates, self.width, self.coarse)
 
-        measured, areas = around(self.measured)
-        noise = (
-            around(self.noise)[0] if len(self.noise) > 1 else templates.T @ self.noise @ templates
-        )
-        # A Gaussian kernel averages twice the modes that its area holds.
-        return excess_covariance(measured, noise, 2 * areas * self.density)
+def local_emission(
+    cells: Cells, measured: Floats, noise: Floats, density: float, area: float
+) -> tuple[Floats, Cells]:
+    """The covariance of M templates that noise does not explain, on cells that resolve it.
+
+    It is sought only in the combinations that show emission over the whole `area`, and on as many
+    modes as their covariance has entries. `measured` and `noise` are (cells, M, M), but `noise`
+    may have one entry for all cells.
+    """
+    from scipy.linalg import eigh
+
+    mean = regular(np.tensordot(cells.areas / area, measured, 1))
+    share, turn = eigh(noise[0] if len(noise) == 1 else np.average(noise, 0, cells.areas), mean)
+    count = max(int(np.sum(share * chance_excess(len(share), density * area) < 1)), 1)
+    turn, kernel = turn[:, :count], Kernel(cells, density, count**2)
+    measured, n_modes = kernel.means(turn.T @ measured @ turn)
+    noise = turn.T @ noise @ turn
+    noise = noise if len(noise) == 1 else kernel.means(noise)[0]
+    found = excess_covariance(measured, noise, n_modes)
+    return mean @ turn @ found @ turn.T @ mean, kernel.coarse
 
 
 def excess_covariance(measured: Floats, noise: Floats, n_modes: Floats) -> Floats:

@@ -96,7 +96,7 @@ def localise_filter(
         pixel_window=False,
     )
     variance, cells = None if depth is None else depth.variance, Cells(maker.canvas, FINEST)
-    sample = Sample(maker, whole, teams, list(own.values()), variance, kept)
+    sample = Sample(maker, whole, teams, Teams(fit), list(own.values()), variance, kept)
     learnt = learn_needlets(sample, list(outputs.values()))
 
     gains = np.ones(whole.weights.shape[:2])

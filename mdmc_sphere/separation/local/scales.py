@@ -11,6 +11,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.geometry.harmonics import shells
+from mdmc_sphere.separation.estimator import Estimate
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.separation.local.cells import FINEST, Cells
 from mdmc_sphere.separation.local.maps import NeedletMaps, by_multipole
@@ -21,7 +22,6 @@ from mdmc_sphere.separation.weights import diagonal_root, least_variance, matrix
 
 _FEWEST_MODES = 400  # in the largest scale
 _FADE = 0.25  # the share of the multipoles over which the last window falls, so as not to ring
-_NULLING = 0.03  # the factor on the noise's rms that leaves weights free to null every emission
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Sample:
         Of the channels' needlet maps.
     whole, teams
         The filter of unit response for the whole sky, and what it was estimated from.
+    fitted
+        The same on the sky of the fit, which is cleaner and shows the gains and noise better.
     targets
         What each output of `whole` holds.
     variance : (finest cells, D) or None
@@ -45,6 +47,7 @@ class Sample:
     maker: NeedletMaps
     whole: Filter
     teams: Teams
+    fitted: Teams
     targets: Sequence[Target]
     variance: Floats | None
     kept: float
@@ -132,44 +135,87 @@ class Basis:
         self.templates: dict[int, Templates] = {}
         if len(self.combinations) < 2:
             return
-        self._team = sample.teams.of(channels)
-        data, shares = self._team.data, sample.in_bands(window)[self._team.bands]
+        self.team = sample.teams.of(channels)
+        data, shares = self.team.data, sample.in_bands(window)[self.team.bands]
         whiten = np.linalg.inv(matrix_root(np.tensordot(shares, data.matrices, 1), floor=1e-15))
         self.combinations[:, channels] = self._whiten = whiten
         noise = whiten * np.sqrt(shares @ data.unshared)
         for index, target in enumerate(sample.targets):
             quiet = least_variance(noise[None], *self._constraints(target))
-            if quiet and quiet.directions.size and self._team.estimate(target):
+            if quiet and quiet.directions.size and self.team.estimate(target):
                 columns, rms, _ = np.linalg.svd(quiet.directions[0], full_matrices=False)
                 # A bright emission is nulled more finely than a faint one, but leaves more behind.
                 guess = np.sum((quiet.values @ noise) ** 2) * rms * rms[-1]
                 self.templates[index] = Templates(columns, guess)
 
-    def nulling(self, index: int, window: Floats) -> Floats:
-        """(N,): the weights for an output that null every emission within `window`."""
-        team, target = self._team, self._sample.targets[index]
-        estimate, shares = team.estimate(target), self._sample.in_bands(window)[team.bands]
-        assert estimate is not None
-        noise = _NULLING * diagonal_root(team.data.unshared)
-        roots = np.concatenate([team.sky.known_root(target), estimate.unknown, noise], axis=-1)
-        root = self._whiten @ np.hstack(list((roots * np.sqrt(shares)[:, None, None])[shares > 0]))
-        found = least_variance(root[None], *self._constraints(target))
-        return np.zeros(len(root)) if found is None else found.values[0]
+    def estimate(self, index: int, *, fitted: bool = False) -> Estimate:
+        """The global estimate for an output with `templates`, on the whole sky or the `fitted`."""
+        team = self._sample.fitted.of(self.team.channels) if fitted else self.team
+        found = team.estimate(self._sample.targets[index])
+        assert found is not None
+        return found
 
-    def noise(self, window: Floats, cells: Cells | None = None) -> Floats:
-        """The maps' noise covariance in `cells`, or its mean, (1, N, N), if that is all one has."""
+    def prior(self, index: int, window: Floats) -> tuple[Floats, Floats]:
+        """The model's nulling weights, (N,), and their offsets, (N, M), as in `estimator`."""
+        team, target = self.team, self._sample.targets[index]
+        shares, unshared = self._sample.in_bands(window)[team.bands], team.data.unshared
+        noise = self._least_noise(target)
+        known = team.sky.known_root(target) * np.sqrt(shares / (shares @ noise))[:, None, None]
+        metric = np.diag(np.sqrt(np.min(unshared / noise[:, None], axis=0)))
+        metric = self._whiten @ np.hstack([metric, *known[shares > 0]])
+        found = least_variance(metric[None], *self._constraints(target))
+        assert found is not None
+        # Emissions differ vastly in power. In their own basis that is only a matter of scale.
+        offsets, sizes, _ = np.linalg.svd(found.directions[0], full_matrices=False)
+        return found.values[0], offsets * sizes
+
+    def leak(self, index: int, variances: Floats) -> Floats:
+        """(N,): the maps' covariance with an output that the likely errors of gain and beam make.
+
+        `variances` is what each shell adds to the variance of the output's signal.
+        """
+        laws, response = self.team.sky.constraints(self._sample.targets[index])
+        gains, beams = self.estimate(index, fitted=True).gains.reshape(2, -1)
+        errors = gains * variances.sum()
+        errors += beams * (variances @ self._sample.ell**2) / self.team.data.ends**2
+        return self._whiten @ (errors * (laws @ response)) / (response @ response)
+
+    def noise(self, index: int, window: Floats, cells: Cells) -> Floats:
+        """(cells, N + 1, N + 1): the noise covariance of the maps and, last, of an output's.
+
+        There is one entry for all cells if the depth is even.
+        """
         sample, whole = self._sample, self._sample.whole
         rms = np.sqrt(whole.interpolate(whole.noise, sample.ell) * sample.density[:, None])
         rms *= sample.on_shells(window)[:, None]
-        noise = np.diag(np.sum(rms**2, axis=0))
+        shared = np.eye(rms.shape[1])[None]
         if whole.noise_correlation is not None:
             shared = whole.interpolate(whole.noise_correlation, sample.ell)
-            noise = np.einsum("li,lij,lj->ij", rms, shared, rms)
-        mix = self.combinations[None]
-        if cells is not None and sample.variance is not None:
-            mix = mix * np.sqrt(Cells(cells.canvas, FINEST).regrid(sample.variance, cells))[:, None]
-        return mix @ noise @ mix.mT
+        noise, mix = rms[:, :, None] * shared * rms[:, None, :], self.combinations
+        weights, size = whole.weights_at(whole.outputs[index], sample.ell), len(mix)
+        pairs = np.empty((*noise.shape[1:], size + 1, size + 1))  # what each two channels add
+        pairs[..., :size, :size] = np.einsum("ai,ij,bj->ijab", mix, noise.sum(axis=0), mix)
+        pairs[..., :size, size] = (
+            np.einsum("lij,lj->ij", noise, weights)[..., None] * mix.T[:, None]
+        )
+        pairs[..., size, :size] = pairs[..., :size, size]
+        pairs[..., size, size] = np.einsum("li,lij,lj->ij", weights, noise, weights)
+        depth: Floats = np.ones((1, len(pairs)))
+        if sample.variance is not None:
+            depth = np.sqrt(Cells(cells.canvas, FINEST).regrid(sample.variance, cells))
+        return np.tensordot(depth[:, :, None] * depth[:, None, :], pairs, 2)
+
+    def least_noise(self, index: int, window: Floats) -> float:
+        """The variance of an output's needlet map, if there were only noise to avoid."""
+        shares = self._sample.in_bands(window)[self.team.bands]
+        return float(shares @ self._least_noise(self._sample.targets[index]))
+
+    def _least_noise(self, target: Target) -> Floats:
+        unshared = self.team.data.unshared
+        quiet = least_variance(diagonal_root(unshared), *self.team.sky.constraints(target))
+        assert quiet is not None
+        return np.sum(quiet.values**2 * unshared, axis=1)
 
     def _constraints(self, target: Target) -> tuple[Floats, Floats]:
-        laws, response = self._team.sky.constraints(target)
+        laws, response = self.team.sky.constraints(target)
         return self._whiten @ laws, response
