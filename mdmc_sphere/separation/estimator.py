@@ -16,6 +16,7 @@ with n modes and an output of power P. The three scales are averaged over, by th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -35,6 +36,7 @@ from mdmc_sphere.separation.weights import (
 
 _NOISE_SHARES = (1.0, 0.2, 0.01)
 _ROUNDS = 3  # to find the output's power, on which the chance errors depend
+_LEAST_LEFT = 0.7  # of that power, by the final weights
 _DOUBT = 0.1  # the share of a mask's leakage that may be emission after all
 _JITTER = 1e-14
 _ROUNDING = float(np.finfo(float).eps)
@@ -144,14 +146,23 @@ def estimate_weights(
         # From above, so that weights which cancel the output cannot pass for good ones.
         for _ in range(_ROUNDS):
             power = variance(problem.weights(offset), data.root)
-            offset = problem.chain(power).posterior(DRIFTS[:1], (10.0,))[0]
+            offset, gains, gain_error = problem.chain(power).posterior(DRIFTS[:1], (10.0,))
         power = variance(problem.weights(offset), data.root)
-        if doubts_noise:
-            costs = np.array([pose(share).chain(power).cost() for share in _NOISE_SHARES])
-            odds = np.exp((costs.min() - costs) / 2)
-            problem = pose(np.exp(np.average(np.log(_NOISE_SHARES), weights=odds)))
-        offset, gains, gain_error = problem.chain(power).posterior()
+        final = pose(_noise_share(pose, power)) if doubts_noise else problem
+        found = final.chain(power).posterior()
+        # The output with errors of gain looks just like an emission of nearly the same law, and no
+        # output. The evidence cannot choose, but no foreground is so like it.
+        left = variance(final.weights(found[0]), data.root) / power
+        if np.average(left, weights=data.n_modes) > _LEAST_LEFT:
+            problem, (offset, gains, gain_error) = final, found
     return problem.estimate(offset, gains, gain_error)
+
+
+def _noise_share(pose: Callable[[float], _Problem], power: Floats) -> float:
+    """The geometric mean of the shares of the noise, weighted by their evidence."""
+    costs = np.array([pose(share).chain(power).cost() for share in _NOISE_SHARES])
+    odds = np.exp((costs.min() - costs) / 2)
+    return float(np.exp(np.average(np.log(_NOISE_SHARES), weights=odds)))
 
 
 def split_power(

@@ -21,7 +21,7 @@ from mdmc_sphere.separation.local.learning import Sample, learn_needlets
 from mdmc_sphere.separation.local.maps import NeedletMaps
 from mdmc_sphere.separation.needlets import LocalWeights
 from mdmc_sphere.separation.nodes import band_edges
-from mdmc_sphere.separation.sky import band_sky, likely_noise
+from mdmc_sphere.separation.sky import band_sky, doubtful_noise, likely_noise
 from mdmc_sphere.separation.teams import Teams
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.measure import measure_spectra
@@ -183,4 +183,5 @@ def _on_whole_sky(fit: Fit, maker: NeedletMaps, kept: float, depth: Depth | None
     if cross is not None:
         rms = np.sqrt(np.divide(noise, fit.noise, out=np.zeros_like(noise), where=fit.noise > 0))
         cross = cross * rms[:, :, None] * rms[:, None, :]
-    return replace(fit, spectra=spectra, noise=noise, cross_noise=cross, noise_error=0 * noise)
+    error = np.where(doubtful_noise(fit), np.inf, 0.0)  # so that it is not pooled again
+    return replace(fit, spectra=spectra, noise=noise, cross_noise=cross, noise_error=error)
