@@ -4,28 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mdmc_sphere.arrays import Bools, Floats, Ints
 from mdmc_sphere.errors import warn
-from mdmc_sphere.geometry.base import Map, Modes, Shells, Transform
+from mdmc_sphere.geometry.base import Modes, Shells
 from mdmc_sphere.geometry.coupling import Combination, Coupling
-from mdmc_sphere.geometry.harmonics import combine_many, cross_power, synthesise
+from mdmc_sphere.geometry.harmonics import cross_power
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.spectra.averaging import Averaging
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.decoupling import Decoupler, corrected, make_decouplers
-from mdmc_sphere.spectra.matrices import SpectralMatrices, whitening
+from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.variance import MaskedCounts, masked_counts
 from mdmc_sphere.spectra.windows import masked_windows
 
 _FAR = 0.6  # of a band's multipole
-# Up to this many combinations of channels are mapped, if they stand this far above the noise in
-# enough modes. On the sphere, where transforms cost most, the larger scales suffice for that.
-_BRIGHTEST, _LEAST_CONTRAST, _FEWEST_MODES = 3, 10, 2000
-_MAPPED_LMAX = 512
 _MOSTLY_LEAKED = 0.9  # of a channel's power in a band
 _STEADY_MODES = 100  # with fewer, chance alone can make it so
 _MOST_DOUBT = 0.4  # of a band's error; a sky may well be off by 2.5 times its doubt
@@ -193,81 +189,6 @@ def _sources(coupling: Coupling, shells: Shells) -> tuple[Floats, Floats]:
     counts = masked_counts(sums / sums.sum(axis=1, keepdims=True), shells, coupling.footprint)
     # The correction follows the power of the whole footprint, so only the difference scatters.
     return sources, counts.n_modes / np.maximum(counts.overlap @ [1, -1] @ [1, -1], 1e-3)
-
-
-def with_bright_sky(
-    spectra: SpectralMatrices,
-    modes: Sequence[Modes],
-    averaging: Averaging,
-    correction: Correction,
-    weights: Map,
-    nthreads: int | None,
-) -> SpectralMatrices:
-    """Correct the variance for where on the sky the brightest combinations of channels lie.
-
-    Mode counts take the sky to be alike everywhere. But a mask is drawn around the Galaxy, so what
-    is left of that lies mostly under the taper, where noise and CMB have little weight, and
-    correlates with them by chance less than the counts say. Its map shows by how much.
-    """
-    if spectra.shift is None or spectra.tilt is None:
-        return spectra
-    pixels, shells, parts = pixels_of(weights.geometry), averaging.shells, averaging.parts
-    reach = _MAPPED_LMAX if pixels.spherical else np.inf
-    n_modes = spectra.n_modes * [shells.ell[part.stop - 1] <= reach for part in parts]
-    duals, laws = _bright_combinations(spectra.observed + spectra.shift, n_modes)
-    counts, axes = np.linalg.eigh(np.tensordot(n_modes, duals.mT @ laws, 1))
-    if not (mapped := counts > _FEWEST_MODES).any():
-        return spectra
-    duals, laws = duals @ axes[:, mapped] / np.sqrt(counts[mapped]), laws @ axes[:, mapped]
-
-    factors = np.zeros((*duals.shape[1:], len(shells.ell)))
-    for band in np.flatnonzero(n_modes).tolist():
-        part = parts[band]
-        each = averaging.share[part] / shells.count[part]
-        each *= np.sqrt(n_modes[band] * correction.pseudo_modes[band])
-        # Signs with no order (Rudin and Shapiro's) keep the bands from adding up in places.
-        each *= (-1) ** (band & band >> 1).bit_count()
-        factors[..., part] = duals[band, :, :, None] * (averaging.gain(band).T * each)[:, None]
-    terms = (
-        (replace(each, pixel_window=False, field="T"), lambda ell, own=own: own[:, : len(ell)])
-        for each, own in zip(modes, factors, strict=True)
-    )
-    lmax, transform = int(shells.ell[part.stop - 1]), Transform(nthreads=nthreads)
-    maps = []
-    for total in combine_many(terms, geometry=weights.geometry, lmax=lmax, pixel_window=False):
-        single = replace(total, values=total.values.astype(np.complex64))
-        maps.append(synthesise({"T": single}, transform=transform).values * weights.values)
-    # On an even sky these products would make the identity.
-    products = np.array([[pixels.mean(one * other) for other in maps] for one in maps])
-    products *= pixels.whole_area / correction.mean_square**2
-    ratios, axes = np.linalg.eigh(products)
-    laws = laws @ axes
-    # Only its products with the rest have less variance. Its own power keeps what it had.
-    own = math.sqrt(max(1 - ratios[0] ** 2, 0)) * laws[:, :, :1] @ laws[:, :, :1].mT
-    return replace(
-        spectra,
-        shift=spectra.shift + laws * (ratios - 1) @ laws.mT,
-        tilt=np.concatenate([spectra.tilt, own[:, None]], axis=1),
-    )
-
-
-def _bright_combinations(matrices: Floats, n_modes: Floats) -> tuple[Floats, Floats]:
-    """(Q, D, K) each: uncorrelated combinations of unit power far above the noise, and their laws.
-
-    Each is kept as nearly the same from band to band as it can be, and is 0 where it is faint.
-    """
-    root = np.linalg.norm(whitening(matrices), axis=1)[..., None]  # 1 / what no other channel has
-    contrast, vectors = (
-        each[..., -_BRIGHTEST:] for each in np.linalg.eigh(root * matrices * root.mT)
-    )
-    is_bright = contrast > _LEAST_CONTRAST
-    duals = root * vectors * (is_bright / np.sqrt(np.maximum(contrast, _LEAST_CONTRAST)))[:, None]
-    laws = matrices @ duals
-    left, overlap, right = np.linalg.svd(
-        laws.mT @ duals[np.argmax(n_modes * is_bright.sum(axis=1))]
-    )
-    turn = left * (overlap > 1e-6 * overlap[:, :1])[:, None] @ right
-    return duals @ turn, laws @ turn
 
 
 def check_reach(

@@ -27,9 +27,9 @@ from mdmc_sphere.spectra.masking import (
     make_correction,
     warn_of_doubt,
     warn_of_leakage,
-    with_bright_sky,
 )
 from mdmc_sphere.spectra.matrices import SpectralMatrices
+from mdmc_sphere.spectra.uneven_sky import with_uneven_sky
 from mdmc_sphere.spectra.variance import (
     TILT_ORDERS,
     NoiseCounts,
@@ -201,7 +201,7 @@ class Spectrometer:
         found = self.from_powers(powers, of_noise=of_noise)
         for field, key in self._keys.items():
             if (weights := self._weights[key]) and len(draws) == 1 and not of_noise:
-                found[field] = with_bright_sky(
+                found[field] = with_uneven_sky(
                     found[field],
                     draws[0][key],
                     self.averagings[key],
