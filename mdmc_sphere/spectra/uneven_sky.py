@@ -25,6 +25,7 @@ from mdmc_sphere.threads import count_threads
 _MAPPED_MODES = 513**2  # the larger scales suffice
 _FEWEST_MODES = 2000
 _FULL_VOTE = 100  # modes
+_ANY, _NOISELESS = 1e-3, 10.0  # powers, over those that no other channel has
 
 
 def with_uneven_sky(
@@ -44,7 +45,9 @@ def with_uneven_sky(
     # Each band adds as much to the mismatch, however many modes it has. So each has one vote.
     votes = n_modes / (n_modes + _FULL_VOTE)
     votes /= votes.sum()
-    duals, laws = _steady_combinations(spectra.observed + spectra.shift, n_modes)
+    # Uneven noise has mode counts of its own, and must not be corrected twice.
+    least = _ANY if spectra.noise_pattern is None else _NOISELESS
+    duals, laws = _steady_combinations(spectra.observed + spectra.shift, n_modes, least)
     shares, axes = np.linalg.eigh(np.tensordot(votes, duals.mT @ laws, 1))
     mapped = shares * n_modes.sum() > _FEWEST_MODES
     if not mapped.any():
@@ -75,14 +78,17 @@ def with_uneven_sky(
     )
 
 
-def _steady_combinations(matrices: Floats, n_modes: Floats) -> tuple[Floats, Floats]:
+def _steady_combinations(matrices: Floats, n_modes: Floats, least: float) -> tuple[Floats, Floats]:
     """(Q, D, D) each: uncorrelated combinations of unit power, and their laws.
 
-    Each is kept as nearly the same from band to band as it can be.
+    Each is kept as nearly the same from band to band as it can be, and is 0 below `least`.
     """
-    duals = whitening(matrices).mT
+    root = np.linalg.norm(whitening(matrices), axis=1)[..., None]
+    contrast, vectors = np.linalg.eigh(root * matrices * root.mT)
+    is_kept = contrast > least
+    duals = root * vectors * (is_kept / np.sqrt(np.maximum(contrast, least)))[:, None]
     laws = matrices @ duals
-    fullest = np.argmax((n_modes > 0) * duals.any(axis=1).sum(axis=1) + n_modes / n_modes.sum())
+    fullest = np.argmax((n_modes > 0) * is_kept.sum(axis=1) + n_modes / n_modes.sum())
     left, overlap, right = np.linalg.svd(laws.mT @ duals[fullest])
     turn = left * (overlap > 1e-6 * overlap[:, :1])[:, None] @ right
     return duals @ turn, laws @ turn
