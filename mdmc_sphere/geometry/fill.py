@@ -100,18 +100,16 @@ class Fill:
         # On a part of the sphere the holes go on past the pixels, and are all but what is kept.
         is_whole = pixels.mean(np.ones_like(holes)) > 1 - 1e-6
         region = holes if is_whole else ~holes
-        b, removed = np.array(modes["B"].values), None
+        changed = {field: np.array(modes[field].values) for field in "EB"}
+        e, b = changed.values()
         for share in _SHARES_IN_HOLES:
             maps = pixels.curl_maps(b, lmax, transform)
             maps *= region
             maps /= share if is_whole else -share
-            b -= pixels.curl(maps, 2, lmax, transform) + (0 if is_whole else b / share)
-            removed = maps if removed is None else np.add(removed, maps, out=removed)
-            del maps
-        assert removed is not None
-        removed[1] *= -1
-        e = modes["E"].values - pixels.curl(removed[::-1], 2, lmax, transform)
-        changed = {"E": e.astype(b.dtype, copy=False), "B": b}
+            removed = pixels.e_and_b(maps, lmax, transform)
+            e -= removed[0]
+            b -= removed[1] + (0 if is_whole else b / share)
+            del maps, removed
         return {
             key: replace(each, values=changed.get(key, each.values)) for key, each in modes.items()
         }

@@ -168,6 +168,11 @@ class Pixels(ABC, Generic[G]):
         They are multiplied by `spin_factor` for that spin over the one for spin 2.
         """
 
+    def e_and_b(self, maps: Floats, lmax: int, transform: Transform) -> Complexes:
+        """Return the gradient and the `curl` of Q and U, (2, size)."""
+        turned = np.stack([-maps[1], maps[0]])
+        return np.stack([self.curl(each, 2, lmax, transform) for each in (turned, maps)])
+
     def curl_maps(self, modes: Complexes, lmax: int, transform: Transform) -> Floats:
         """Return Q and U, (2, *shape), of B modes alone."""
         return self.geometry.to_maps(np.stack([np.zeros_like(modes), modes]), lmax, transform)

@@ -4,7 +4,7 @@
 
 The strip runs from declination -60 to +20. The bare transforms are the run's own calls to ducc0,
 on data already in memory. Each channel takes those of its tapered map, three for pure B, those of
-its filled map, and seven to rid that of leaked E; each component a synthesis.
+its filled map, and six to rid that of leaked E; each component a synthesis.
 """
 
 import argparse
@@ -69,25 +69,20 @@ def bare_seconds(car, lmax, nthreads):
         start = time.perf_counter()
         return call(**options, **rings, nthreads=nthreads), time.perf_counter() - start
 
-    def analysis(spin, lmax, **options):
-        return timed(
-            ducc0.sht.adjoint_synthesis, map=maps[: 1 + (spin > 0)], spin=spin, lmax=lmax, **options
-        )
+    def analysis(spin, lmax):
+        return timed(ducc0.sht.adjoint_synthesis, map=maps[: 1 + (spin > 0)], spin=spin, lmax=lmax)
 
     scalar, tensor = analysis(0, reach)[1], analysis(2, reach)[1]
-    pure = scalar + 2 * analysis(2, reach, mode="GRAD_ONLY")[1]
-    alm, forward = analysis(2, lmax, mode="GRAD_ONLY")
-    backward = timed(ducc0.sht.synthesis, alm=alm, spin=2, lmax=lmax, mode="GRAD_ONLY")[1]
     filled = synthesis = 0
     for spin in (0, 2):
-        alm, seconds = analysis(spin, lmax)
-        filled += seconds
-        synthesis += timed(ducc0.sht.synthesis, alm=alm, spin=spin, lmax=lmax)[1]
+        alm, forward = analysis(spin, lmax)
+        backward = timed(ducc0.sht.synthesis, alm=alm, spin=spin, lmax=lmax)[1]
+        filled, synthesis = filled + forward, synthesis + backward
     return {
         "tapered": 6 * (scalar + tensor),
-        "pure B": 6 * pure,
+        "pure B": 6 * (scalar + 2 * tensor),
         "filled": 6 * filled,
-        "leaked E": 6 * (4 * forward + 3 * backward),
+        "leaked E": 6 * 3 * (forward + backward),
         "syntheses": 2 * synthesis,
     }
 

@@ -49,13 +49,12 @@ class SphericalPixels(Pixels[G]):
         lmax: int,
         *,
         spin: int = 0,
-        gradient_only: bool = False,
         nthreads: int | None = None,
     ) -> Complexes:
         """Sum one map, or the two of a spin, times the harmonics and the pixels' areas.
 
         This plain sum is how weights act on a map. It gives a_lm, (1 or 2, size): of a spin the
-        gradient (E) and the curl (B), or at less cost the first alone.
+        gradient (E) and the curl (B).
         """
         import ducc0
 
@@ -65,7 +64,6 @@ class SphericalPixels(Pixels[G]):
             map=self.to_rings(maps),
             lmax=lmax,
             spin=spin,
-            mode="GRAD_ONLY" if gradient_only else "STANDARD",
             ringfactor=self.areas.ravel() * np.ones(len(rings["theta"])),
             nthreads=count_threads(nthreads),
             **rings,
@@ -74,14 +72,13 @@ class SphericalPixels(Pixels[G]):
     def evaluate(
         self, alm: Complexes, lmax: int, *, spin: int = 0, nthreads: int | None = None
     ) -> Floats:
-        """Return the maps of a_lm, (1 or 2, *shape). One set with a spin is a gradient."""
+        """Return the maps of a_lm, (1 or 2, *shape): with a spin, of a gradient and a curl."""
         import ducc0
 
         maps = ducc0.sht.synthesis(
             alm=alm,
             lmax=lmax,
             spin=spin,
-            mode="GRAD_ONLY" if spin and len(alm) == 1 else "STANDARD",
             nthreads=count_threads(nthreads),
             **self.rings(),
         )
@@ -149,24 +146,23 @@ class SphericalPixels(Pixels[G]):
     def derivative(self, modes: Modes, spin: int, nthreads: int | None) -> Floats:
         factor = (-1) ** spin * self.spin_factor(np.arange(modes.lmax + 1.0), spin)
         alm = _times(modes.values.copy(), factor)
-        return self.evaluate(alm[None], modes.lmax, spin=spin, nthreads=nthreads)
+        return self.evaluate(np.stack([alm, 0 * alm]), modes.lmax, spin=spin, nthreads=nthreads)
 
     def curl(self, maps: Floats, spin: int, lmax: int, transform: Transform) -> Complexes:
-        # A quarter turn of the phase makes the curl a gradient, which alone costs half as much.
-        turned = maps[::-1].copy() if spin else maps[1:]
-        turned[1:] *= -1
-        turned = turned.astype(float, copy=False) if transform.precise else turned
-        [alm] = self.integrate(
-            turned, lmax, spin=spin, gradient_only=spin > 0, nthreads=transform.nthreads
-        )
+        maps = maps if spin else maps[1:]
+        maps = maps.astype(float, copy=False) if transform.precise else maps
+        alm = self.integrate(maps, lmax, spin=spin, nthreads=transform.nthreads)[-1].copy()
         ell = np.arange(lmax + 1.0)
         whole = np.where(ell < 2, np.inf, self.spin_factor(ell, 2))
         return _times(alm, self.spin_factor(ell, spin) / whole)
 
+    def e_and_b(self, maps: Floats, lmax: int, transform: Transform) -> Complexes:
+        maps = maps.astype(float, copy=False) if transform.precise else maps
+        return self.integrate(maps, lmax, spin=2, nthreads=transform.nthreads)
+
     def curl_maps(self, modes: Complexes, lmax: int, transform: Transform) -> Floats:
-        maps = self.evaluate(modes[None], lmax, spin=2, nthreads=transform.nthreads)
-        maps[1] *= -1
-        return maps[::-1]
+        alm = np.stack([np.zeros_like(modes), modes])
+        return self.evaluate(alm, lmax, spin=2, nthreads=transform.nthreads)
 
     def pure_coupling(
         self, weights: Modes, lmax: int, footprint: Footprint, nthreads: int | None
