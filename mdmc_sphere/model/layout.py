@@ -207,7 +207,9 @@ class Layout:
         local += [(n_columns + d, n_columns + e, d == e) for d, e in self.noise.free]
         self.noise_terms, self.n_local = slice(first, len(local)), len(local)
         self.bounded: Bools = np.array([term[2] for term in local], dtype=bool)
-        self.floor = self._floor()
+        self.noise_floor = self._noise_floor()
+        self.floor = np.zeros((self.n_bands, self.n_local))  # the least of each `bounded` power
+        self.floor[:, self.noise_terms] = as_matrices(self.noise_floor)[:, *self.noise.entries]
         detectors = list(range(n_columns, n_columns + self.n_channels)) * len(self.noise.shapes)
         tied = [
             *self.theory.terms,
@@ -220,19 +222,18 @@ class Layout:
         self.ties: Floats = np.eye(self.n_shared)[places, self.n_mixing :]
         return terms
 
-    def _floor(self) -> Floats:
-        """(Q, L): the least value of each `bounded` power.
+    def _noise_floor(self) -> Floats:
+        """(Q, D): the least value of each channel's noise.
 
         Noise held at zero is too high on average, which would bias a spectrum that is allowed to
         be negative. So it may then go as far below zero as the data let it rise above. With no
         floor a free law could close in on one channel for ever, its power cancelled by the noise.
         """
-        floor, ceiling = np.zeros((self.n_bands, self.n_local)), self.noise.ceiling
+        ceiling = self.noise.ceiling
         stated = [c for c in self.model.components if not isinstance(c.law, MomentLaw)]
         if self.noise.is_blind and ceiling is not None and any(c.allow_negative for c in stated):
-            d, e = self.noise.entries
-            floor[:, self.noise_terms] = -ceiling[:, d] * (d == e)
-        return floor
+            return -ceiling
+        return np.zeros((self.n_bands, self.n_channels))
 
     def _find_gauge(self) -> None:
         """Find the moves (column k) += B t that fixed entries allow and powers can undo."""

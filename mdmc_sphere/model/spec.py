@@ -62,7 +62,7 @@ class Component:
         Fit one factor on `spectrum`.
     allow_negative
         Let fitted powers go below zero, so that an undetected spectrum is unbiased. Free noise
-        may then do so too.
+        may then do so too, as far as the data would let it rise above.
     reference
         The channel (name or index) at which a free law is 1. The default is the channel in
         which the component holds its largest share of the power, among those whose gain is well

@@ -100,6 +100,24 @@ def test_a_power_at_zero_has_a_finite_error_and_may_be_let_below(toy):
     np.testing.assert_allclose(bounded.spectrum_error["cmb"], free.spectrum_error["cmb"], rtol=0.15)
 
 
+def with_negative_noise(toy, seed):
+    """A fit whose spare dimension can close in on one channel, and be cancelled by its noise."""
+    cmb = Component("cmb", mixing=np.ones(7), allow_negative=True)
+    spectra = toy.but(n_modes=toy.n_modes / 4).draw(seed)
+    return fit_quietly(spectra, Model([cmb, Component("fg", dim=3)], "free"))
+
+
+def test_free_noise_goes_below_zero_only_as_far_as_it_could_rise(toy):
+    result = with_negative_noise(toy, 12)
+    unpredicted = 1 / np.einsum("qdd->qd", np.linalg.inv(result.spectra.matrices))
+    assert result.converged
+    assert (result.noise / unpredicted).min() == pytest.approx(-1)
+
+
+def test_noise_at_its_floor_casts_doubt_on_an_optimum(toy):
+    assert with_negative_noise(toy, 0).mismatch < 100  # the first descent ends at 110.9
+
+
 def test_measured_noise_lies_between_known_and_free(toy):
     models = [toy.known(toy.noise), toy.known(toy.noise, noise_is_measured=True), toy.known("free")]
     known, measured, free = (fit(toy.spectra(), model) for model in models)

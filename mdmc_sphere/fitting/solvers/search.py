@@ -148,7 +148,8 @@ def _in_doubt(problem: Problem, descent: Descent) -> bool:
         return True
     if not layout.n_mixing:
         return False
-    noisy = np.einsum("qid,qid->qd", state.whiten, state.whiten) * autos(state.noise)
+    above = autos(state.noise) - layout.noise_floor
+    noisy = np.einsum("qid,qid->qd", state.whiten, state.whiten) * above
     if layout.noise.given is None and ((np.abs(noisy) < 1e-7) & problem.active).any():
         return True
     if gains_are_far(layout, state.point.shared):

@@ -1,4 +1,4 @@
-"""One second-order step: the minimum of a damped quadratic, with every power kept positive."""
+"""One second-order step: the minimum of a damped quadratic, with every power kept in bounds."""
 
 from dataclasses import dataclass
 
@@ -77,7 +77,7 @@ def solve_step(
 
 
 class _LocalBounds:
-    """The powers that a step holds at zero.
+    """The powers that a step holds at their floor.
 
     Each band walks towards the latest solution only as far as its first bound. Holding every
     power that ends below zero would be quicker, but diverges where powers are nearly degenerate.
