@@ -185,3 +185,13 @@ def test_the_summary_by_hand():
 def test_mistakes_stop_a_study_before_it_starts(options, message):
     with pytest.raises(InputError, match=message):
         preset_study("planck", nside=16, **options)
+
+
+@pytest.mark.parametrize("least", [0.0, -0.1])
+def test_splits_are_drawn_where_free_noise_came_out_at_zero_or_below(toy, least):
+    noise = np.tile(np.eye(6), (6, 1, 1))
+    spectra = replace(toy, differences=(SpectralMatrices(noise, toy.n_modes),))
+    model = Model([Component("cmb", mixing=np.ones(6)), Component("fg", dim=2)], "free", 2)
+    fit = fit_quietly(spectra, model)
+    fit = replace(fit, noise=np.where(np.arange(6) == 5, least, fit.noise))
+    assert not fit_study(fit, model).draw(0).failure

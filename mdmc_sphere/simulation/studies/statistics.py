@@ -63,7 +63,7 @@ class Summary:
         The reason, by the index of each draw that failed and is left out of the rest.
     parameters : dict of Statistics
         By (field, quantity, component or ""). The quantities are "spectrum", "mixing", "noise",
-        "white_level", "gain", "amplitude", "dim" and the spectral indices.
+        "white_level", "gain", "amplitude", "dim", the spectral indices and shapes' parameters.
     mismatch_per_dof : dict by field
         The mean, which is about 1 for a true model.
     """

@@ -51,7 +51,8 @@ def _wishart(mean: Floats, n_modes: float, rng: np.random.Generator) -> Floats:
     else:  # singular, which exists for whole numbers only
         n_modes = max(round(n_modes), 1)
         factor = rng.standard_normal((size, n_modes))
-    scale = np.sqrt(np.diag(mean))
+    power = np.diag(mean)
+    scale = np.sqrt(np.where(power != 0, np.abs(power), 1.0))  # free noise may be 0, or below
     values, vectors = np.linalg.eigh(mean / np.outer(scale, scale))
     factor = (scale[:, None] * vectors * np.sqrt(values.clip(0))) @ factor
     return factor @ factor.T / n_modes
