@@ -297,10 +297,16 @@ def describe_data(fits: Mapping[str, Fit]) -> str:
     return text if edges is None else f"{text}, l = {edges[0]}-{edges[-1] - 1}"
 
 
+def moment_parent(fit: Fit, name: str) -> str | None:
+    """The component whose `moments` added this one, if any did."""
+    parent = name.removesuffix("_moment")
+    return parent if parent != name and parent in fit.indices else None
+
+
 def _law(fit: Fit, name: str) -> str:
     if (mixing := fit.mixing[name]).ndim == 2:
         text = f"subspace, dim {mixing.shape[1]}"
-    elif (parent := name.removesuffix("_moment")) != name and parent in fit.indices:
+    elif parent := moment_parent(fit, name):
         text = f"derivative of {parent}'s"
     elif indices := fit.indices.get(name):
         errors = fit.index_error[name]

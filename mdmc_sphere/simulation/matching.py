@@ -8,7 +8,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError
-from mdmc_sphere.fitting.fit import Fit
+from mdmc_sphere.fitting.fit import Fit, moment_parent
 from mdmc_sphere.fitting.printing import first_entry
 from mdmc_sphere.spectra.matrices import whitening
 
@@ -21,6 +21,7 @@ def match_components(fit: Fit, mixing: Mapping[str, Floats]) -> dict[str, tuple[
 
     A blind fit gives its components in an order of its own, so single emissions are paired by the
     likeness of their laws. A subspace takes the true one of its name, or else all that is left.
+    A moment is no emission of its own, so stands for none but its namesake.
 
     Parameters
     ----------
@@ -35,6 +36,7 @@ def match_components(fit: Fit, mixing: Mapping[str, Floats]) -> dict[str, tuple[
         if name in mixing and max(mixing[name].ndim, fit.mixing[name].ndim) == 2
     }
     fitted = [name for name, law in fit.mixing.items() if law.ndim == 1 and name not in matches]
+    fitted = [name for name in fitted if name in mixing or not moment_parent(fit, name)]
     true = [name for name, law in mixing.items() if law.ndim == 1 and name not in matches]
     if fitted and true:
         whiten = _whitening(fit)

@@ -9,7 +9,9 @@ from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.instrument.channel import Channel
+from mdmc_sphere.instrument.laws import emission_law
 from mdmc_sphere.model.spec import Component, Model
+from mdmc_sphere.simulation.presets import PRESETS
 from mdmc_sphere.simulation.scores import expected_map, expected_spectrum, score, score_map
 from mdmc_sphere.simulation.simulate import simulate
 from mdmc_sphere.spectra.bands import Bands
@@ -78,3 +80,15 @@ def test_the_true_sz_spectrum_is_that_of_the_skys_own_clusters(paper):
     modes = analyse(truth.map("tsz"), lmax=3999, pixel_window=False)["T"]
     own = measure_spectra({"T": [modes]}, [Channel("y")], Bands(spectra.edges))["T"]
     np.testing.assert_allclose(expected_spectrum(truth, fit, "tsz"), own.matrices.ravel(), 0.02)
+
+
+def test_a_moment_stands_for_no_true_component(paper):
+    truth, spectra = paper
+    law = emission_law("dust", PRESETS["paper"].instrument.channels[::-1], fit=["beta"])
+    cmb = Component("cmb", mixing=truth.mixing["cmb"][::-1])
+    fit = fit_quietly(spectra, Model([cmb, Component("dust", law=law, moments=True)], "white"))
+    scores = score(truth, {"T": fit}, {}, beam=Beam())
+    assert {name: each.matches for name, each in scores.items()} == {
+        "cmb": ("cmb",),
+        "dust": ("dust",),
+    }
