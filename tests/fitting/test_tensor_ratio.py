@@ -1,12 +1,14 @@
 """r under foregrounds that the model misses: moments, spare dimensions and the ladder."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import wishart
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.cosmology import cmb_spectra
-from mdmc_sphere.fitting.fit import Rung
+from mdmc_sphere.fitting.fit import Rung, component_listing
 from mdmc_sphere.inference.estimate import fit_quietly as fit
 from mdmc_sphere.inference.ladder import _moves
 
@@ -100,3 +102,34 @@ def test_the_ladder_warns_only_where_r_moves():
     assert len(steady.ladder) == 6
     assert moving.p_value > 0.05
     assert [notice.code for notice in moving.warnings if notice.severity == "wrong"] == ["r_moves"]
+
+
+def test_a_free_law_that_settles_on_the_cmbs_is_warned_of():
+    def with_twin(cmb):
+        twin = mdmc.Component("twin", mixing=[1, 1, 1, 1, 1, np.nan])
+        return fit(spectra, mdmc.Model([cmb, twin, *laws().components[1:]], NOISE))
+
+    spectra = mdmc.SpectralMatrices(sky().matrices + 1e-5, BLANK.n_modes, edges=EDGES)
+    assert "aligned_laws" in codes(with_twin(CMB))
+    # A spectrum with nothing to fit cannot give way.
+    assert "aligned_laws" not in codes(with_twin(replace(CMB, spectrum=mdmc.CmbSpectrum("B"))))
+
+
+def test_a_residual_may_not_rise_with_the_multipole():
+    rising = 1e-2 * BLANK.average(lambda ell: mdmc.PowerLaw().cl(ell, 1.0, 3.0))[:, None, None]
+    spectra = mdmc.SpectralMatrices(sky().matrices + rising, BLANK.n_modes, edges=EDGES)
+    cmb = replace(CMB, spectrum=mdmc.CmbSpectrum("B", fit=["r", "residual"]))
+    model = mdmc.Model([cmb, *laws().components[1:]], NOISE, priors={"cmb.r": {"value": 0}})
+    result = fit(spectra, model)
+    assert result.parameter_value["cmb.residual_slope"] == 0
+
+
+def test_r_is_printed_for_b_alone_where_b_fits_it():
+    def shown(**fits):
+        return [row[-1] for row in component_listing(fits).rows if row[1] == "cmb"]
+
+    fitted = fit(sky(), laws())
+    (own,) = shown(E=fitted)
+    assert own.startswith("r ")
+    assert shown(E=fitted, B=fitted) == ["see B for r", own]
+    assert shown(E=fitted, B=replace(fitted, parameter_value={}))[0] == own
