@@ -166,7 +166,8 @@ def _sum(splits: Sequence[Source], weights: Floats) -> Map:
             )
         else:
             total.values[...] += sky.values
-    for (one, values), (other, others) in combinations(samples, 2):
+    # The mean has every pair, so the differences need not compare them again.
+    for (one, values), (other, others) in combinations(samples if weights.min() > 0 else (), 2):
         if any(map(_is_copy, values, others)):
             raise InputError(
                 f"{one.label} and {other.label} hold the same map, up to a factor and an offset. "
