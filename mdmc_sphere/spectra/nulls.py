@@ -105,12 +105,12 @@ def split_test(name: str, field: str, power: Floats, sums: BandSums) -> NullTest
             )
             forms.append(np.diag([0, *weights]))
             variances.append(2 * weights @ weights * sums.variance(squared))
-    spectrum = np.einsum("kab,sab->ks", forms, power) @ sums.weights.T
+    spectrum = np.tensordot(forms, np.tensordot(sums.weights, power, 1), ([1, 2], [1, 2]))
 
     # A split with more than its share of the noise adds a fixed part of the noise's spectrum.
     differences = count * np.array(list(contrasts(count).values()))
     basis = np.vstack([np.ones(count), differences]) / np.sqrt(count)
-    shares = np.einsum("kab,ai,bi,ji->jk", forms, basis, basis, differences)
+    shares = differences @ np.sum(np.array(forms) @ basis * basis, axis=1).T
     templates = shares[:, :, None] * (sums.weights @ noise)
     fitted, covariance, numbers = _judged(spectrum, np.array(variances), sums, templates)
     return NullTest(
