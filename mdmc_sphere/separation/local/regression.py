@@ -95,7 +95,9 @@ class Regression:
 
         self._noise = scale.basis.noise(index, scale.window, scale.cells)
         self.emissions, self.pending = self._wiener_filters()
-        self._information = self.emissions.mT @ self._measured @ self.emissions
+        # Weights on that leak would still change the output's gain, which counts against them.
+        costly = self._measured + np.outer(self._leak, self._leak) * self._squares.mean()
+        self._information = self.emissions.mT @ costly @ self.emissions
         self._signal = max(scale.variance_of(signal), total - self._noise[:, -1, -1].mean())
         self._density = total**2 / (sample.density @ (chance * squares) ** 2)
         self.precision: Floats = np.full(len(self.pending), self._density / total)
@@ -115,7 +117,7 @@ class Regression:
         if len(noise) > 1:
             sharp = replace(cells, level=max(cells.level, min(_SHARP_LEVEL, scale.cells.level)))
             emission, cells = cells.regrid(emission, sharp), sharp
-            noise, shared = (scale.cells.regrid(each, cells) for each in (noise, shared))
+            noise, shared = scale.cells.regrid(noise, cells), scale.cells.regrid(shared, cells)
         inverse = templates @ np.linalg.inv(regular(emission + noise))
         emissions, revealed = inverse @ emission, (inverse @ shared)[..., 0]
         return cells.regrid(emissions, scale.cells), -cells.regrid(revealed, scale.cells)
