@@ -20,6 +20,7 @@ from mdmc_sphere.separation.teams import Team, Teams
 from mdmc_sphere.separation.weights import least_variance, variance
 
 GROSS = 4.0  # in variance
+_LEAST_KEPT = 0.6  # of a signal's power; a bright plane can pass for a fifth of it
 _POOLED = 4.0  # weights are taken to draw on multipoles up to this many times their own
 _SIGNIFICANT = 5.0  # standard deviations
 _FEWEST_MODES = 2000  # fewer cannot tell a fault from bad luck
@@ -59,18 +60,16 @@ def check_weights(
     return notes
 
 
-def check_growth(growth: Mapping[str, float]) -> list[Notice]:
-    """A warning for each output whose variance its local weights multiply by `growth`."""
-    return [
-        Notice(
-            f"The map of {output!r} is wrong: on some scale its local weights raise its variance "
-            f"{factor:.1f}-fold. Fill what is not sky with `mask` in [maps], or leave out `local`.",
-            "bad_map",
-            "wrong",
-        )
-        for output, factor in growth.items()
-        if factor > np.sqrt(GROSS)
-    ]
+def check_local_change(output: str, growth: float, kept: float) -> list[Notice]:
+    """A warning if local weights raise a map's variance, or leave less than its signal has."""
+    if growth > np.sqrt(GROSS):
+        fault = f"raise its variance {growth:.1f}-fold. Fill what is not sky with `mask` in [maps]"
+    elif kept < _LEAST_KEPT:
+        fault = f"cancel {1 - kept:.0%} of its power. Check the channels' gains and beams"
+    else:
+        return []
+    text = f"The map of {output!r} is wrong: on some scale its local weights {fault}"
+    return [Notice(f"{text}, or leave out `local`.", "bad_map", "wrong")]
 
 
 def check_model(teams: Teams, targets: Mapping[str, Target], *, moved: bool) -> list[Notice]:

@@ -29,3 +29,8 @@ def test_errors_of_gain_do_not_let_local_weights_cancel_the_cmb(sweep):
     drawn, scores = sweep[0](12, local=True)
     assert drawn["gain_error"] == 0.01
     assert scores["local"][0] < 0.15 * scores["ilc"][0]
+
+
+def test_local_weights_that_cancel_the_cmb_are_called_wrong(sweep):
+    error, is_called_wrong = sweep[0](205, local=True)[1]["local"]
+    assert is_called_wrong or error < 10

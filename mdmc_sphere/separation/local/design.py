@@ -13,7 +13,7 @@ from mdmc_sphere.geometry.base import Map, Modes
 from mdmc_sphere.geometry.harmonics import smooth_modes
 from mdmc_sphere.instrument.beam import Beam
 from mdmc_sphere.separation.apply import apply_filter
-from mdmc_sphere.separation.checks import check_growth, check_weights, is_bad_map
+from mdmc_sphere.separation.checks import check_local_change, check_weights, is_bad_map
 from mdmc_sphere.separation.design import solve_filter
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.separation.local.cells import FINEST, Cells
@@ -116,9 +116,9 @@ def localise_filter(
     notes = [
         note for note in made.warnings if not (is_bad_map(note) and note.startswith((*stale,)))
     ]
-    notes += check_weights(whole, teams, own) + check_growth(
-        dict(zip(own, learnt.growth, strict=True))
-    )
+    notes += check_weights(whole, teams, own)
+    for changes in zip(own, learnt.growth, learnt.kept, strict=True):
+        notes += check_local_change(*changes)
     weights = made.weights + takes @ (whole.weights * gains[..., None] - before)
     made = replace(made, weights=weights, noise=whole.noise, local=local, warnings=tuple(notes))
     return made, learnt.corrections

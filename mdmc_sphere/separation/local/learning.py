@@ -34,6 +34,7 @@ _SHARING_MODES = 1.5e5  # the largest scales, up to this many modes, are learnt 
 _LEAF_MODES = 10  # the fewest in a kernel of a field
 _MOST_CANCELLED = 0.004  # the share of the modes of such a group that one field may cost
 _LEAST_CHANCE = 0.2  # the share of an output's power that is always taken for signal and noise
+_MOSTLY_SIGNAL = 0.9  # of an output's variance; with less, the signal's is known too roughly
 _SHARED_MEAN = 100.0  # the variance of the shared field's mean, over that of one of its levels
 # The chi-squared that a field can gain by chance, its variances being chosen on the same data. At
 # the lowest multipoles, one mode of the CMB cancelled for nothing outweighs all other errors.
@@ -51,14 +52,16 @@ class Learnt:
         Their sum for each output, on the sky that they were learnt from.
     cancelled : (K, outputs)
         The share of each output that they cancel by chance, at the filter's multipoles.
-    growth : (outputs,)
-        The most that they multiply an output's variance by, on any scale.
+    growth, kept : (outputs,)
+        On any scale, the most that they multiply an output's variance by, and the least variance
+        that they leave, over that of its signal.
     """
 
     needlets: tuple[Needlet, ...]
     corrections: list[Modes]
     cancelled: Floats
     growth: Floats
+    kept: Floats
 
 
 class _Learner:
@@ -70,7 +73,8 @@ class _Learner:
         self.needlets: list[Needlet] = []
         self.corrections = [replace(each, values=np.zeros_like(each.values)) for each in outputs]
         self.cancelled = np.zeros((len(sample.whole.ell), len(outputs)))
-        self.growth, self._belief = np.zeros((2, len(outputs)))
+        self._belief = np.zeros(len(outputs))
+        self._before: list[tuple[int, Floats, float, float]] = []
 
     def learn(self, windows: Sequence[Floats]) -> None:
         """All three steps, for rising scales that have the same channels."""
@@ -83,6 +87,9 @@ class _Learner:
         for index in basis.templates:
             given = self._outputs[index], *self._spectra(index, basis)
             parts = [Regression(scale, index, *given) for scale in scales]
+            for scale in scales:
+                total, own = (scale.variance_of(each) for each in (self._powers[index], given[1]))
+                self._before.append((index, scale.window, total, own))
             null_emissions(parts)
             if len(parts) > 1:
                 self._add_shared_field(parts, group)
@@ -109,9 +116,18 @@ class _Learner:
         field, cost, gain = _field(part, part.evidence(), scale.window, group)
         # Once the shared field has shown that the weights vary, one scale has less to prove.
         belief = _belief(gain, _BY_CHANCE * (1 - self._belief[index]))
-        after = self._apply(part, belief * field, belief * cost.sum())
-        before = self._sample.area * scale.variance_of(self._powers[index])
-        self.growth[index] = max(self.growth[index], after / before)
+        self._apply(part, belief * field, belief * cost.sum())
+
+    def changes(self) -> tuple[Floats, Floats]:
+        """`Learnt.growth` and `Learnt.kept`, measured on the outputs as they now are."""
+        sample, (growth, kept) = self._sample, np.ones((2, len(self._outputs)))
+        powers = [cross_power([each])[:, 0, 0] / sample.kept for each in self._outputs]
+        for index, window, total, own in self._before:
+            after = sample.density @ (powers[index] * sample.on_shells(window) ** 2)
+            growth[index] = max(growth[index], after / total)
+            if own > _MOSTLY_SIGNAL * total:
+                kept[index] = min(kept[index], after / own)
+        return growth, kept
 
     def _spectra(self, index: int, basis: Basis) -> tuple[Floats, Floats]:
         """The spectrum of an output's signal on this very sky, and that of its chance errors."""
@@ -128,12 +144,11 @@ class _Learner:
         least = np.where(sample.ell < band_edges(sample.teams.fit.spectra)[0], 1.0, _LEAST_CHANCE)
         return share * self._powers[index], np.maximum(smooth, least * self._powers[index])
 
-    def _apply(self, part: Regression, field: Floats, cost: float) -> float:
-        """Give the output a field that costs some modes. Returns its sum of squares there."""
+    def _apply(self, part: Regression, field: Floats, cost: float) -> None:
+        """Give the output a field that costs some modes."""
         sample, scale, index = self._sample, part.scale, part.index
         maker, whole = sample.maker, sample.whole
         part.add(field)
-        after = float(scale.cells.areas @ part.variance())
         share = cost / sample.modes_in(scale.window)
         self.cancelled[:, index] += share * by_multipole(scale.window, whole.ell)
         if part.pending.any():
@@ -143,7 +158,6 @@ class _Learner:
                 maker.geometry.layout(whole.lmax).accumulate(total, change, factor)
             scale.weights[index] += part.pending
             part.pending[:] = 0.0
-        return after
 
 
 def _field(
@@ -171,7 +185,8 @@ def learn_needlets(sample: Sample, outputs: Sequence[Modes]) -> Learnt:
     learner = _Learner(sample, outputs)
     for _, windows in groupby(sample.windows(), group_of):
         learner.learn(list(windows))
-    return Learnt(tuple(learner.needlets), learner.corrections, learner.cancelled, learner.growth)
+    found = tuple(learner.needlets), learner.corrections, learner.cancelled
+    return Learnt(*found, *learner.changes())
 
 
 def _belief(gain: float, by_chance: float) -> float:

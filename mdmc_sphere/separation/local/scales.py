@@ -188,7 +188,7 @@ class Basis:
         sample, whole = self._sample, self._sample.whole
         rms = np.sqrt(whole.interpolate(whole.noise, sample.ell) * sample.density[:, None])
         rms *= sample.on_shells(window)[:, None]
-        shared = np.eye(rms.shape[1])[None]
+        shared: Floats = np.eye(rms.shape[1])[None]
         if whole.noise_correlation is not None:
             shared = whole.interpolate(whole.noise_correlation, sample.ell)
         noise, mix = rms[:, :, None] * shared * rms[:, None, :], self.combinations
