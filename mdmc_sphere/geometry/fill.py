@@ -114,6 +114,10 @@ class Fill:
             key: replace(each, values=changed.get(key, each.values)) for key, each in modes.items()
         }
 
+    def pad(self, sky: Map) -> Map:
+        """Return a map on `source` with the border of `geometry`, which holds 0."""
+        return Map(_pad(sky.planes, self.geometry.shape, self._window), self.geometry, sky.unit)
+
     def crop(self, sky: Map) -> Map:
         """Return a map on `geometry` to the pixels of `source`."""
         if sky.geometry.shape != self.geometry.shape:

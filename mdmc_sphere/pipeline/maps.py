@@ -128,7 +128,15 @@ def _depth(coverage: Coverage, maker: NeedletMaps) -> Depth | None:
         return mean / in_fit, np.exp(on_cells(sky, maker))
 
     means, variances = zip(*map(measured, readers), strict=True)
-    return Depth(np.array(means), np.transpose(variances))
+    inside = Map(kept.astype(np.float32), geometry)
+    return Depth(np.array(means), np.transpose(variances), _observed(inside, filling, maker))
+
+
+def _observed(kept: Map, filling: Coverage, maker: NeedletMaps) -> Floats:
+    """The share of each finest cell that holds data. A filled border holds none."""
+    if filling.weights is not None:
+        kept = filling.fill(kept.geometry).pad(kept)
+    return on_cells(kept, maker).clip(0, 1)
 
 
 def _of_field(

@@ -238,3 +238,23 @@ def test_pixels_with_open_edges(geometry):
     noise = mdmc.noise_map(local, "cmb", geometry=geometry)
     assert noise.geometry == geometry
     assert np.median(noise.values) == pytest.approx(after, rel=0.3)
+
+
+def test_the_fill_around_a_shallow_rim_hides_no_emission():
+    """A faint emission was taken for noise when the rim's noise was counted all over the fill."""
+    east, rng = SPHERE.directions()[0], np.random.default_rng(8)
+    kept, hits = east > 0.6, np.where(east > 0.66, 1, 0.05) * (east > 0.6)
+    laws = np.transpose([30 * (GHZ / 220) ** 3, 12 * (GHZ / 40) ** -1])
+    galaxy = laws @ [draw(SPHERE, -0.5, rng) for _ in range(2)]
+    noise = 3 * rng.normal(size=galaxy.shape) / np.sqrt(np.where(kept, hits, 1))
+    maps, options = draw(SPHERE, -1, rng) + galaxy + noise, {"pixel_window": False}
+    spectra = mdmc.spectral_matrices(maps, CHANNELS, [10, 28, 45, 64], hits=hits, **options)
+    parts = [mdmc.Component(f"law{k}", mixing=law) for k, law in enumerate([np.ones(5), *laws.T])]
+    fit = mdmc.fit(spectra, mdmc.Model(parts, "white"))
+    plain = mdmc.make_filter(fit, kind="unbiased", components=["law0"], channels=CHANNELS)
+    local = mdmc.localise(plain, fit, maps, CHANNELS, hits=hits, **options)
+    before, after = (
+        mdmc.separate(each, galaxy + noise, CHANNELS, mask=kept, **options).maps["law0"].values
+        for each in (plain, local)
+    )
+    assert after[east > 0.75].std() < 1.1 * before[east > 0.75].std()

@@ -45,18 +45,18 @@ class Kernel:
 
 
 def local_emission(
-    cells: Cells, measured: Floats, noise: Floats, density: float, area: float
+    cells: Cells, measured: Floats, noise: Floats, mean_noise: Floats, density: float, area: float
 ) -> tuple[Floats, Cells]:
     """The covariance of M templates that noise does not explain, on cells that resolve it.
 
     It is sought only in the combinations that show emission over the whole `area`, and on as many
     modes as their covariance has entries. `measured` and `noise` are (cells, M, M), but `noise`
-    may have one entry for all cells.
+    may have one entry for all cells. `mean_noise` is its mean over that area.
     """
     from scipy.linalg import eigh
 
     mean = regular(np.tensordot(cells.areas / area, measured, 1))
-    share, turn = eigh(noise[0] if len(noise) == 1 else np.average(noise, 0, cells.areas), mean)
+    share, turn = eigh(mean_noise, mean)
     count = max(int(np.sum(share * chance_excess(len(share), density * area) < 1)), 1)
     turn, kernel = turn[:, :count], Kernel(cells, density, count**2)
     measured, n_modes = kernel.means(turn.T @ measured @ turn)

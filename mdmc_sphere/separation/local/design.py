@@ -17,8 +17,9 @@ from mdmc_sphere.separation.checks import check_local_change, check_weights, is_
 from mdmc_sphere.separation.design import solve_filter
 from mdmc_sphere.separation.filter import Filter
 from mdmc_sphere.separation.local.cells import FINEST, Cells
-from mdmc_sphere.separation.local.learning import Sample, learn_needlets
+from mdmc_sphere.separation.local.learning import learn_needlets
 from mdmc_sphere.separation.local.maps import NeedletMaps
+from mdmc_sphere.separation.local.scales import Sample
 from mdmc_sphere.separation.needlets import LocalWeights
 from mdmc_sphere.separation.nodes import band_edges
 from mdmc_sphere.separation.sky import band_sky, doubtful_noise, likely_noise
@@ -38,11 +39,14 @@ class Depth:
     mean : (D,)
         Each channel's mean noise power there, over that which the fit saw.
     variance : (finest cells, D)
-        Its noise power over that mean.
+        Its noise power over that mean. Where the sky is filled it continues that of the rim.
+    observed : (finest cells,)
+        The share of each cell that holds data.
     """
 
     mean: Floats
     variance: Floats
+    observed: Floats
 
 
 def on_cells(sky: Map, maker: NeedletMaps) -> Floats:
@@ -96,7 +100,8 @@ def localise_filter(
         pixel_window=False,
     )
     variance, cells = None if depth is None else depth.variance, Cells(maker.canvas, FINEST)
-    sample = Sample(maker, whole, teams, Teams(fit), list(own.values()), variance, kept)
+    observed = np.ones(len(cells.areas)) if depth is None else depth.observed
+    sample = Sample(maker, whole, teams, Teams(fit), list(own.values()), variance, observed, kept)
     learnt = learn_needlets(sample, list(outputs.values()))
 
     gains = np.ones(whole.weights.shape[:2])

@@ -98,7 +98,8 @@ class Regression:
         # Weights on that leak would still change the output's gain, which counts against them.
         costly = self._measured + np.outer(self._leak, self._leak) * self._squares.mean()
         self._information = self.emissions.mT @ costly @ self.emissions
-        self._signal = max(scale.variance_of(signal), total - self._noise[:, -1, -1].mean())
+        own_noise = float(sample.mean_noise(self._noise, scale.cells)[-1, -1])
+        self._signal = max(scale.variance_of(signal), total - own_noise)
         self._density = total**2 / (sample.density @ (chance * squares) ** 2)
         self.precision: Floats = np.full(len(self.pending), self._density / total)
 
@@ -112,8 +113,8 @@ class Regression:
             * scale.basis.estimate(self.index, fitted=True).noise_share
         )
         noise, shared = noise[..., :-1] @ templates, noise[..., -1:]
-        density = sample.density_in(scale.window)
-        emission, cells = local_emission(scale.cells, measured, noise, density, sample.area)
+        density, mean = sample.density_in(scale.window), sample.mean_noise(noise, scale.cells)
+        emission, cells = local_emission(scale.cells, measured, noise, mean, density, sample.area)
         if len(noise) > 1:
             sharp = replace(cells, level=max(cells.level, min(_SHARP_LEVEL, scale.cells.level)))
             emission, cells = cells.regrid(emission, sharp), sharp

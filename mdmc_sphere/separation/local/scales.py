@@ -40,6 +40,8 @@ class Sample:
         What each output of `whole` holds.
     variance : (finest cells, D) or None
         Each channel's noise power over that in `whole`.
+    observed : (finest cells,)
+        The share of each cell in which that `variance` is the data's, and not a fill's.
     kept
         The share of the canvas that holds data.
     """
@@ -50,6 +52,7 @@ class Sample:
     fitted: Teams
     targets: Sequence[Target]
     variance: Floats | None
+    observed: Floats
     kept: float
 
     @cached_property
@@ -66,6 +69,13 @@ class Sample:
     def density(self) -> Floats:
         """The modes of each shell in a steradian."""
         return shells(self.maker.geometry, self.whole.lmax).count * self.kept / self.area
+
+    def mean_noise(self, noise: Floats, cells: Cells) -> Floats:
+        """The mean of `Basis.noise` over the data. A fill has none of its shallow rim's noise."""
+        if len(noise) == 1:
+            return noise[0]
+        observed = Cells(cells.canvas, FINEST).regrid(self.observed, cells)
+        return np.average(noise, 0, cells.areas * observed)
 
     def on_shells(self, window: Floats) -> Floats:
         return by_multipole(window, self.ell)
