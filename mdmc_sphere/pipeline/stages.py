@@ -28,7 +28,6 @@ from mdmc_sphere.pipeline.inputs.in_memory import (
     Data,
     are_alm,
     as_modes,
-    as_sources,
     with_channels,
 )
 from mdmc_sphere.pipeline.inputs.sources import Source
@@ -320,7 +319,9 @@ def localise(
         )[0]
 
     groups = ["T" if field == "T" else "EB"] * len(items)
-    sources = _with_depths(as_sources(items, channels, groups, pixel_window=pixel_window), hits)
+    sources, _ = split_sources(items, channels, groups, pixel_window=pixel_window)
+    fill_mask = None if mask is None else as_map(mask, "`mask`")
+    sources = screened(_with_depths(sources, hits), fill_mask, {})
     bands, harmonics = Bands(band_edges(fit.spectra)), Harmonics(pixel_window, transform)
 
     def work(coverage: Coverage) -> Filter:
@@ -334,7 +335,7 @@ def localise(
         apodize_deg=None,
         output=geometry,
         fills_apart=True,
-        fill_mask=None if mask is None else as_map(mask, "`mask`"),
+        fill_mask=fill_mask,
         nthreads=transform.nthreads,
     )
 

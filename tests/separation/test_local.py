@@ -258,3 +258,26 @@ def test_the_fill_around_a_shallow_rim_hides_no_emission():
         for each in (plain, local)
     )
     assert after[east > 0.75].std() < 1.1 * before[east > 0.75].std()
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    sky = observe(SPHERE, 9)
+    spectra = mdmc.spectral_matrices(sky.maps, CHANNELS, EDGES[1:], pixel_window=False)
+    parts = [mdmc.Component("cmb", mixing=np.ones(5)), mdmc.Component("galaxy", dim=3)]
+    fit = mdmc.fit(spectra, mdmc.Model(parts, "white"))
+    return sky, fit, mdmc.make_filter(fit, kind="unbiased", components=["cmb"], channels=CHANNELS)
+
+
+def test_splits_and_maps_with_their_mask_in_are_read_as_separate_reads_them(fitted):
+    sky, fit, plain = fitted
+    taper = np.clip(2 - np.abs(np.arctan2(*SPHERE.directions()[:2])) / 1.3, 0, 1)
+    noise = observe(SPHERE, 10).noise
+    splits = [mdmc.Splits(pair) for pair in zip(sky.maps + noise, sky.maps - noise, strict=True)]
+    options = {"mask": taper, "pixel_window": False}
+    wanted, *found = (
+        mdmc.localise(plain, fit, data, CHANNELS, **options)
+        for data in (sky.maps, splits, sky.maps * taper)
+    )
+    for each in found:
+        assert_allclose(*(separated(f, noise, SPHERE) for f in (each, wanted)), atol=0.01)
