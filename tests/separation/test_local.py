@@ -1,6 +1,6 @@
 """Local weights, on a small sky whose Galaxy has an index that varies and whose truth is known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import healpy as hp
 import numpy as np
@@ -281,3 +281,10 @@ def test_splits_and_maps_with_their_mask_in_are_read_as_separate_reads_them(fitt
     )
     for each in found:
         assert_allclose(*(separated(f, noise, SPHERE) for f in (each, wanted)), atol=0.01)
+
+
+def test_a_filter_that_was_made_without_its_channels_is_refused(fitted):
+    sky, fit, plain = fitted
+    channels = [replace(CHANNELS[0], lmin=8), *CHANNELS[1:]]
+    with pytest.raises(InputError, match="the same `channels`"):
+        mdmc.localise(plain, fit, sky.maps, channels, pixel_window=False)

@@ -89,6 +89,11 @@ def localise_filter(
     teams = Teams(_on_whole_sky(fit, maker, kept, depth))
     channels, geometry, field = maker.channels, maker.geometry, maker.field
     whole = solve_filter(teams, own, kind=LOCAL_KINDS[made.kind], channels=channels, field=field)
+    if not np.array_equal(whole.ell, made.ell):
+        raise InputError(
+            "The filter uses the channels at other multipoles than these maps and beams allow. "
+            "Give make_filter the same `channels` and `field`, and give the maps that were fitted."
+        )
     whole = replace(whole, emission=made.emission)
     outputs = apply_filter(
         whole,
