@@ -288,3 +288,15 @@ def test_a_filter_that_was_made_without_its_channels_is_refused(fitted):
     channels = [replace(CHANNELS[0], lmin=8), *CHANNELS[1:]]
     with pytest.raises(InputError, match="the same `channels`"):
         mdmc.localise(plain, fit, sky.maps, channels, pixel_window=False)
+
+
+def test_a_gap_in_the_filter_stays_empty():
+    sky = observe(SPHERE, 0)
+    channels = [CHANNELS[0], *(replace(each, lmax=44) for each in CHANNELS[1:])]
+    spectra = mdmc.spectral_matrices(sky.maps, channels, EDGES, pixel_window=False)
+    dust = mdmc.Component("dust", law=mdmc.emission_law("dust", channels, reference=3))
+    fit = mdmc.fit(spectra, mdmc.Model([mdmc.Component("cmb", mixing=np.ones(5)), dust], "white"))
+    plain = mdmc.make_filter(fit, kind="unbiased", channels=channels, deproject={"cmb": ["dust"]})
+    local = mdmc.localise(plain, fit, sky.maps, channels, pixel_window=False)
+    alm = mdmc.separate(local, sky.maps, channels, pixel_window=False).alms["cmb"]["T"]
+    assert np.flatnonzero(hp.alm2cl(alm))[-1] == 44

@@ -109,7 +109,8 @@ def localise_filter(
     sample = Sample(maker, whole, teams, Teams(fit), list(own.values()), variance, observed, kept)
     learnt = learn_needlets(sample, list(outputs.values()))
 
-    gains = np.ones(whole.weights.shape[:2])
+    # Corrections spread in l, but a gap is to stay empty.
+    gains: Floats = np.where(whole.weights.any(axis=2), 1.0, 0.0)
     if is_damped:
         gains = np.transpose([made.transfer(name, made.ell) for name in own])
     before = made.weights[:, [made.outputs.index(name) for name in own]]
