@@ -300,3 +300,10 @@ def test_a_gap_in_the_filter_stays_empty():
     local = mdmc.localise(plain, fit, sky.maps, channels, pixel_window=False)
     alm = mdmc.separate(local, sky.maps, channels, pixel_window=False).alms["cmb"]["T"]
     assert np.flatnonzero(hp.alm2cl(alm))[-1] == 44
+
+
+def test_the_unit_of_the_maps_does_not_matter():
+    sky = observe(SPHERE, 0)
+    large = Sky(1e9 * sky.cmb, 1e9 * sky.galaxy, 1e9 * sky.noise, sky.height)
+    wanted, found = (separated(filters(each, SPHERE)[1], sky.maps, SPHERE) for each in (sky, large))
+    assert np.std(found - wanted) < 0.05 * np.std(wanted - sky.cmb)

@@ -160,7 +160,8 @@ class Regression:
     def whitened(self) -> tuple[Floats, Floats]:
         """The design and the one column of a `Chain` for constant coefficients."""
         total = np.tensordot(self.scale.cells.areas, self.evidence(), 1)
-        root = np.linalg.cholesky(regular(total[:, :-1]))
+        unit = self.precision.mean()  # so that what keeps it regular is free of the output's unit
+        root = np.linalg.cholesky(regular(total[:, :-1] / unit) * unit)
         return root.T, -np.linalg.solve(root, total[:, -1:])
 
     def towards(self, weights: Floats) -> Floats:
