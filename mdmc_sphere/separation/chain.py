@@ -46,12 +46,12 @@ class Chain:
         drifts: Sequence[float] = DRIFTS,
         reaches: Sequence[float | Floats] = REACHES,
         gain_errors: Sequence[float] = GAIN_ERRORS,
-    ) -> tuple[Floats, Floats, float]:
-        """The mean offsets, errors of gain and their rms, over every choice of the scales."""
+    ) -> tuple[Floats, Floats]:
+        """The mean offsets and errors of gain, over every choice of the scales."""
         costs, *found = zip(*self._solutions(drifts, reaches, gain_errors), strict=True)
         odds = np.exp((min(costs) - np.array(costs)) / 2)
-        offset, gains, size = (np.average(each, axis=0, weights=odds) for each in found)
-        return offset, gains, float(size)
+        offset, gains = (np.average(each, axis=0, weights=odds) for each in found)
+        return offset, gains
 
     def cost(self) -> float:
         """-2 log(evidence), up to a constant that depends on the chain's size."""
@@ -65,8 +65,8 @@ class Chain:
         drifts: Sequence[float],
         reaches: Sequence[float | Floats],
         gain_errors: Sequence[float],
-    ) -> Iterator[tuple[float, Floats, Floats, float]]:
-        """For each choice: -2 log(evidence), the offsets, the errors of gain and their scale."""
+    ) -> Iterator[tuple[float, Floats, Floats]]:
+        """For each choice: -2 log(evidence), the offsets and the errors of gain."""
         design, columns, (count, _, size) = self.design, self.columns, self.design.shape
         information, pull = design.mT @ design, design.mT @ columns
         for drift in drifts:
@@ -84,7 +84,7 @@ class Chain:
                     gains = vectors @ (along / (values + error**-2))
                     change = np.sum(np.log1p(values * error**2)) - gram[0, 1:] @ gains
                     offset = fitted[..., 1:] @ gains - fitted[..., 0]
-                    yield float(cost + gram[0, 0] + change), offset, gains, error
+                    yield float(cost + gram[0, 0] + change), offset, gains
 
 
 def stiffness(effect: Floats, ell: Floats) -> Floats:

@@ -79,8 +79,7 @@ class Estimate:
 
     Attributes
     ----------
-    weights, nulling : (Q, D)
-        w and v.
+    weights : (Q, D)
     unknown : (Q, D, M)
         Roots of the covariance that the model lacks, less the part that v leaves.
     power, residual : (Q,)
@@ -89,20 +88,16 @@ class Estimate:
         The power that other weights would remove, beyond chance and errors of gain.
     gains : (2 D,)
         The likely errors of the gains, and then of the beams at their last multipoles.
-    gain_error
-        The likely rms error of the gains.
     noise_share
         The share of the model's noise that is taken as known.
     """
 
     weights: Floats
-    nulling: Floats
     unknown: Floats
     power: Floats
     residual: Floats
     unexplained: Floats
     gains: Floats
-    gain_error: float
     noise_share: float
 
 
@@ -139,14 +134,14 @@ def estimate_weights(
     problem = pose(1.0)
     offset: Floats = np.zeros(problem.bias.shape)
     gains: Floats = np.zeros(2 * len(laws))
-    power, gain_error = variance(ilc.values, data.root), 0.0
+    power = variance(ilc.values, data.root)
     if offset.size and noise is None:
         offset = problem.chain(power).pooled()
     elif offset.size:
         # From above, so that weights which cancel the output cannot pass for good ones.
         for _ in range(_ROUNDS):
             power = variance(problem.weights(offset), data.root)
-            offset, gains, gain_error = problem.chain(power).posterior(DRIFTS[:1], (10.0,))
+            offset, gains = problem.chain(power).posterior(DRIFTS[:1], (10.0,))
         power = variance(problem.weights(offset), data.root)
         final = pose(_noise_share(pose, power)) if doubts_noise else problem
         found = final.chain(power).posterior()
@@ -154,8 +149,8 @@ def estimate_weights(
         # output. The evidence cannot choose, but no foreground is so like it.
         left = variance(final.weights(found[0]), data.root) / power
         if np.average(left, weights=data.n_modes) > _LEAST_LEFT:
-            problem, (offset, gains, gain_error) = final, found
-    return problem.estimate(offset, gains, gain_error)
+            problem, (offset, gains) = final, found
+    return problem.estimate(offset, gains)
 
 
 def _noise_share(pose: Callable[[float], _Problem], power: Floats) -> float:
@@ -237,7 +232,7 @@ class _Problem:
     def weights(self, offset: Floats) -> Floats:
         return self._ilc + _times(self._templates, self._start + _times(self._slope, offset))
 
-    def estimate(self, offset: Floats, gains: Floats, gain_error: float) -> Estimate:
+    def estimate(self, offset: Floats, gains: Floats) -> Estimate:
         weights, nulling = self.weights(offset), self._centre + offset @ self._basis.T
         root = self._data.root
         unknown = root @ (root.mT @ self._templates) * np.sqrt(self._unknown)[:, None, :]
@@ -247,17 +242,7 @@ class _Problem:
         left = self.bias + _times(self._design, offset) - self._gain_design(power) @ gains
         chance = left.shape[1] * power / self._data.n_modes
         unexplained = np.sum(left**2, axis=1) - chance
-        return Estimate(
-            weights,
-            nulling,
-            unknown,
-            power,
-            residual,
-            unexplained,
-            gains,
-            gain_error,
-            self._noise_share,
-        )
+        return Estimate(weights, unknown, power, residual, unexplained, gains, self._noise_share)
 
     def chain(self, power: Floats) -> Chain:
         """The objective, for an output of this `power`."""

@@ -22,13 +22,13 @@ _NOISE_SLOPES = np.array([0, -0.5, -1, -1.5, -2, -3])
 
 @dataclass(frozen=True)
 class SmoothModel:
-    """A fit's model in its bands and at the K nodes.
+    """A fit's model at the K nodes.
 
     Attributes
     ----------
-    banded, sky
+    sky
         As it was fitted.
-    banded_noise, noise : (Q, D) and (K, D)
+    noise : (K, D)
         Its noise, less the foregrounds that a poor model takes for noise.
     white : (K, D)
         White noise of unit power.
@@ -36,9 +36,7 @@ class SmoothModel:
 
     fit: Fit
     nodes: Nodes
-    banded: Sky
     sky: Sky
-    banded_noise: Floats
     noise: Floats
     white: Floats
 
@@ -87,7 +85,7 @@ def smooth_model(
         floor=floor,
         noise_correlation=None if shared is None else between(shared),
     )
-    return SmoothModel(fit, nodes, banded, sky, banded_noise, likely, white)
+    return SmoothModel(fit, nodes, sky, likely, white)
 
 
 def band_centres(spectra: SpectralMatrices) -> Floats:

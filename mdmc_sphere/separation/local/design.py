@@ -22,7 +22,7 @@ from mdmc_sphere.separation.local.maps import NeedletMaps
 from mdmc_sphere.separation.local.scales import Sample
 from mdmc_sphere.separation.needlets import LocalWeights
 from mdmc_sphere.separation.nodes import band_edges
-from mdmc_sphere.separation.sky import band_sky, doubtful_noise, likely_noise
+from mdmc_sphere.separation.sky import Target, band_sky, doubtful_noise, likely_noise
 from mdmc_sphere.separation.teams import Teams
 from mdmc_sphere.spectra.bands import Bands
 from mdmc_sphere.spectra.measure import measure_spectra
@@ -79,11 +79,8 @@ def localise_filter(
     if made.local is not None:
         raise InputError("The filter is local already. Give one from make_filter.")
     is_damped = made.kind != LOCAL_KINDS[made.kind]
-    targets = {name: made.target(name) for name in made.outputs}
     # Where the sky holds more than a subspace has, its map is to keep that too, and not null it.
-    own = {
-        name: each for name, each in targets.items() if made.mixing[each.component].shape[1] == 1
-    }
+    own = _single_laws(made)
     if not own:
         return made, None
     teams = Teams(_on_whole_sky(fit, maker, kept, depth))
@@ -140,15 +137,18 @@ def checked_on_whole_sky(
 ) -> Filter:
     """Return a global filter, with a warning for each output that it spoils outside the fit."""
     teams = Teams(_on_whole_sky(fit, maker, kept, depth))
-    targets = {name: made.target(name) for name in made.outputs}
-    targets = {
-        name: each for name, each in targets.items() if made.mixing[each.component].shape[1] == 1
-    }
+    targets = _single_laws(made)
     mend = (
         "Its weights were fitted inside the mask of [mask], and do not suit the rest of the sky. "
         "Use it only there, or set local = true."
     )
     return replace(made, warnings=(*made.warnings, *check_weights(made, teams, targets, mend=mend)))
+
+
+def _single_laws(made: Filter) -> dict[str, Target]:
+    """The outputs that are not of a subspace."""
+    every = {name: made.target(name) for name in made.outputs}
+    return {name: each for name, each in every.items() if made.mixing[each.component].shape[1] == 1}
 
 
 def _takes(made: Filter, fit: Fit, corrected: tuple[str, ...]) -> Floats:
