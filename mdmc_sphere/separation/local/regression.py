@@ -107,12 +107,10 @@ class Regression:
         """Weights on the maps that give the emissions, and that cancel the output's noise."""
         scale, templates, sample = self.scale, self.templates, self.scale.sample
         measured = templates.T @ self._measured @ templates
-        noise = (
-            templates.T
-            @ self._noise[:, :-1]
-            * scale.basis.estimate(self.index, fitted=True).noise_share
-        )
-        noise, shared = noise[..., :-1] @ templates, noise[..., -1:]
+        share = scale.basis.estimate(self.index, fitted=True).noise_share
+        noise: Floats = templates.T @ self._noise[:, :-1] * share
+        shared: Floats = noise[..., -1:]
+        noise = noise[..., :-1] @ templates
         density, mean = sample.density_in(scale.window), sample.mean_noise(noise, scale.cells)
         emission, cells = local_emission(scale.cells, measured, noise, mean, density, sample.area)
         if len(noise) > 1:
