@@ -275,6 +275,7 @@ def localise(
     mask: Map | ArrayLike | None = None,
     hits: Map | ArrayLike | Data | None = None,
     fit_mask: Map | ArrayLike | None = None,
+    premultiplied: bool | None = None,
     geometry: Geometry | None = None,
     pixel_window: bool = True,
     nside: int | Sequence[int] | None = None,
@@ -288,7 +289,7 @@ def localise(
         From `make_filter`, and the fit that it was given.
     data, channels, field, hits, pixel_window, nside, transform
         As for `spectral_matrices`.
-    mask, geometry
+    mask, premultiplied, geometry
         As for `separate`, which should be given the same.
     fit_mask
         The mask of the fitted spectra. With `hits` it tells at what depth the noise was fitted.
@@ -321,7 +322,8 @@ def localise(
     groups = ["T" if field == "T" else "EB"] * len(items)
     sources, _ = split_sources(items, channels, groups, pixel_window=pixel_window)
     fill_mask = None if mask is None else as_map(mask, "`mask`")
-    sources = screened(_with_depths(sources, hits), fill_mask, {})
+    declared = {channel.name: premultiplied for channel in channels}
+    sources = screened(_with_depths(sources, hits), fill_mask, declared)
     bands, harmonics = Bands(band_edges(fit.spectra)), Harmonics(pixel_window, transform)
 
     def work(coverage: Coverage) -> Filter:
