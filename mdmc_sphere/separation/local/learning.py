@@ -30,7 +30,7 @@ from mdmc_sphere.separation.local.scales import Basis, Sample
 from mdmc_sphere.separation.needlets import Needlet
 from mdmc_sphere.separation.nodes import band_edges
 
-_SHARING_MODES = 1.5e5  # the largest scales, up to this many modes, are learnt together
+_SHARING_MODES = 6e5  # the largest scales, up to this many modes, are learnt together
 _LEAF_MODES = 10  # the fewest in a kernel of a field
 _MOST_CANCELLED = 0.004  # the share of the modes of such a group that one field may cost
 _LEAST_CHANCE = 0.2  # the share of an output's power that is always taken for signal and noise
