@@ -5,7 +5,6 @@
 
 import json
 import shutil
-import tarfile
 from pathlib import Path
 
 import healpy as hp
@@ -23,8 +22,7 @@ SEEDS = {"seed": [0, 1]}
 
 @pytest.fixture(autouse=True)
 def _unpacked(tmp_path, monkeypatch):
-    with tarfile.open(Path(__file__).parent / "fixtures" / "survey-v1.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
+    shutil.unpack_archive(Path(__file__).parent / "fixtures" / "survey-v1.tar.xz", tmp_path)
     monkeypatch.chdir(tmp_path)
 
 

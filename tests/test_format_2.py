@@ -4,7 +4,7 @@
 """
 
 import json
-import tarfile
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
 
 @pytest.fixture(autouse=True)
 def _unpacked(tmp_path, monkeypatch):
-    with tarfile.open(Path(__file__).parent / "fixtures" / "survey-v2.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
+    shutil.unpack_archive(Path(__file__).parent / "fixtures" / "survey-v2.tar.xz", tmp_path)
     monkeypatch.chdir(tmp_path)
 
 

@@ -19,7 +19,7 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
 }
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _STRAY_OUTSIDE_COMMENT = re.compile(
-    r'^(?:"[^"\n\udc80-\udcff]*"|[^#"\n\udc80-\udcff])*+(?:"[^"\n]*)?[\udc80-\udcff].*',
+    r'^(?:"[^"\n\udc80-\udcff]*"|[^#"\n\udc80-\udcff])*(?:"[^"\n]*)?[\udc80-\udcff].*',
     re.MULTILINE,
 )
 
