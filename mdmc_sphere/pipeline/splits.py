@@ -91,7 +91,9 @@ def mean_and_differences(splits: Sequence[Source]) -> tuple[Source, list[Source]
         )
         for label, each in contrasts(count).items()
     ]
-    return replace(first, read=partial(_sum, splits, np.full(count, 1 / count))), differences
+    # The mean has every pair of splits, so the differences need not compare them again.
+    mean = partial(_sum, splits, np.full(count, 1 / count), refuse_copies=True)
+    return replace(first, read=mean), differences
 
 
 def with_differences(
@@ -146,7 +148,7 @@ def matching_sets(differences: Sequence[Transformed]) -> list[list[tuple[Transfo
     ]
 
 
-def _sum(splits: Sequence[Source], weights: Floats) -> Map:
+def _sum(splits: Sequence[Source], weights: Floats, *, refuse_copies: bool = False) -> Map:
     """A weighted sum of splits, read one at a time. It lacks the pixels that any of them does."""
     total: Map | None = None
     samples = []
@@ -154,8 +156,9 @@ def _sum(splits: Sequence[Source], weights: Floats) -> Map:
         if not weight:
             continue
         sky = split.read()
-        flat = sky.planes.reshape(len(sky.planes), -1)
-        samples.append((split, flat[:, :: flat.shape[1] // _SAMPLE_SIZE | 1].astype(float)))
+        if refuse_copies:
+            flat = sky.planes.reshape(len(sky.planes), -1)
+            samples.append((split, flat[:, :: flat.shape[1] // _SAMPLE_SIZE | 1].astype(float)))
         sky.values[...] *= weight
         if total is None:
             total = sky
@@ -166,8 +169,7 @@ def _sum(splits: Sequence[Source], weights: Floats) -> Map:
             )
         else:
             total.values[...] += sky.values
-    # The mean has every pair, so the differences need not compare them again.
-    for (one, values), (other, others) in combinations(samples if weights.min() > 0 else (), 2):
+    for (one, values), (other, others) in combinations(samples, 2):
         if any(map(_is_copy, values, others)):
             raise InputError(
                 f"{one.label} and {other.label} hold the same map, up to a factor and an offset. "
