@@ -26,8 +26,8 @@ class Chain:
 
     Attributes
     ----------
-    design : (Q, K, M)
-    columns : (Q, K, 1 + G)
+    design : (Q, M, M)
+    columns : (Q, M, 1 + G)
         The correlations at x = 0, and those that unit errors of gain make, over their chance error.
     stiffness : (Q - 1, M, M)
     """
@@ -55,10 +55,10 @@ class Chain:
 
     def cost(self) -> float:
         """-2 log(evidence), up to a constant that depends on the chain's size."""
-        costs = np.array(
-            [each[0] for each in self._solutions(DRIFTS[:1], REACHES[::2], GAIN_ERRORS)]
-        )
-        return float(costs.min() - 2 * np.log(np.sum(np.exp((costs.min() - costs) / 2))))
+        from scipy.special import logsumexp
+
+        solutions = self._solutions(DRIFTS[:1], REACHES[::2], GAIN_ERRORS)
+        return -2 * float(logsumexp([-cost / 2 for cost, _, _ in solutions]))
 
     def _solutions(
         self,

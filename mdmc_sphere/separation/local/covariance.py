@@ -17,6 +17,11 @@ _WIDEST_KERNEL = 0.75  # in the coarsest cells
 _JITTER = 1e-9
 
 
+def width_holding(n_modes: float, density: float) -> float:
+    """The standard deviation of the Gaussian whose area holds `n_modes`."""
+    return math.sqrt(n_modes / (2 * math.pi * density))
+
+
 @dataclass(frozen=True)
 class Kernel:
     """A Gaussian that holds `n_modes` of needlet maps with `density` modes in a steradian."""
@@ -28,7 +33,7 @@ class Kernel:
     @property
     def width(self) -> float:
         widest = _WIDEST_KERNEL * Cells(self.cells.canvas, 0).spacing
-        width = math.sqrt(max(self.n_modes, _FEWEST_MODES) / (2 * math.pi * self.density))
+        width = width_holding(max(self.n_modes, _FEWEST_MODES), self.density)
         return min(max(width, 0.8 * self.cells.spacing), widest)
 
     @property

@@ -23,6 +23,7 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Modes
 from mdmc_sphere.geometry.harmonics import cross_power, shells
 from mdmc_sphere.separation.local.cells import Cells
+from mdmc_sphere.separation.local.covariance import width_holding
 from mdmc_sphere.separation.local.maps import by_multipole
 from mdmc_sphere.separation.local.pyramid import WIDTH, fit_field
 from mdmc_sphere.separation.local.regression import Regression, Scale, null_emissions
@@ -196,6 +197,6 @@ def _belief(gain: float, by_chance: float) -> float:
 
 def _cells_for(sample: Sample, window: Floats) -> Cells:
     """The finest cells whose parents' kernels hold enough modes."""
-    width = math.sqrt(_LEAF_MODES / (2 * math.pi * sample.density_in(window)))
+    width = width_holding(_LEAF_MODES, sample.density_in(window))
     found = Cells.no_wider_than(sample.maker.canvas, width / WIDTH)
     return replace(found, level=max(found.level, 1))
