@@ -100,6 +100,13 @@ def pixel_to_pixel(
     ]
 
 
+def is_upright(wcs: WCS) -> bool:
+    """Tell whether a cylindrical projection has the sky's own equator and north pole."""
+    world = wcs.wcs
+    world.set()
+    return abs(world.crval[world.lat]) <= 1e-9 and not world.lonpole % 360 and world.latpole > 0
+
+
 def _centred(wcs: WCS, x: Any, y: Any) -> WCS:
     """The same coordinates, with a cylinder's seam moved opposite to a place if it is near it.
 
@@ -107,7 +114,7 @@ def _centred(wcs: WCS, x: Any, y: Any) -> WCS:
     """
     world = wcs.wcs
     world.set()
-    if world.ctype[world.lng][5:8] not in _CYLINDRICAL or world.crval[world.lat]:
+    if world.ctype[world.lng][5:8] not in _CYLINDRICAL or not is_upright(wcs):
         return wcs
     scale, along = wcs.pixel_scale_matrix, np.eye(2)[world.lng]
     turn = along @ scale @ (np.array([x, y]) + 1 - world.crpix)

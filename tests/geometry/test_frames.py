@@ -21,8 +21,8 @@ from mdmc_sphere.geometry.harmonics import (
 )
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import kept_on, taper
-from mdmc_sphere.geometry.patch.patch import patch_from_wcs, same_grid
-from mdmc_sphere.geometry.patch.regrid import regrid
+from mdmc_sphere.geometry.patch.patch import patch_from_wcs, same_grid, wcs_of
+from mdmc_sphere.geometry.patch.regrid import flatten, regrid
 from mdmc_sphere.geometry.weighting import Weighting
 
 
@@ -127,3 +127,19 @@ def test_regridding_turns_q_and_u_to_the_new_frame(e_modes):
     found = regrid(Map(polarisation_on(source, e_modes), source), target, pixel_window=False)
     expected = polarisation_on(target, e_modes)
     assert np.std(found.values - expected) < 0.03 * np.sqrt(np.mean(expected**2))
+
+
+@pytest.mark.parametrize("step", [-0.2, 0.2])
+def test_regridding_turns_q_and_u_pixel_by_pixel_between_projections(e_modes, step):
+    source = image(100, 0.2, (0, 0), projection="CAR", CRPIX2=275.5, CDELT2=0.14, CDELT1=step)
+    target = image(30, 0.25, (0, -31.5), projection="ZEA", CROTA2=20.0)
+    expected = flatten(Map(polarisation_on(target, e_modes), replace(target, north="local")))
+    sky = Map(polarisation_on(source, e_modes), source)
+    found = regrid(sky, expected.geometry, pixel_window=False)
+    assert np.std(found.values - expected.values) < 0.003 * np.std(expected.values)
+
+
+def test_a_cylinder_that_is_turned_over_keeps_its_longitudes():
+    patch = image(10, 0.2, (0, 0), projection="CAR", CRPIX1=600, LATPOLE=-90.0)
+    expected = wcs_of(patch).pixel_to_world(0, 0).cartesian.xyz.value
+    np.testing.assert_allclose(patch.directions()[:, 0, 0], expected)

@@ -15,7 +15,7 @@ from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.geometry.car.rings import Rings
 from mdmc_sphere.geometry.car.window import round_window
 from mdmc_sphere.geometry.spherical.alm import AlmLayout
-from mdmc_sphere.geometry.wcs import FRAME_OF_AXIS, axis_names, read_wcs, to_j2000
+from mdmc_sphere.geometry.wcs import FRAME_OF_AXIS, axis_names, is_upright, read_wcs, to_j2000
 from mdmc_sphere.quantities import plain_arguments
 
 if TYPE_CHECKING:
@@ -154,12 +154,11 @@ def car_from_wcs(wcs: WCS, shape: tuple[int, int]) -> Car:
         raise InputError(
             "it is neither a HEALPix map nor in plate carree (CAR) with longitude first"
         )
-    if (
-        abs(world.crval[1]) > 1e-9
-        or world.lonpole % 360
-        or np.abs(scale[[0, 1], [1, 0]]).max() > 1e-12
-    ):
-        raise InputError("its rows are not parallels, for which CRVAL2 is 0 and nothing is turned")
+    if not is_upright(wcs) or np.abs(scale[[0, 1], [1, 0]]).max() > 1e-12:
+        raise InputError(
+            "its rows are not parallels of an upright sky, for which CRVAL2 and LONPOLE are 0, "
+            "LATPOLE is 90 and nothing is turned"
+        )
     if world.lngtyp not in FRAME_OF_AXIS or to_j2000(wcs) is not None:
         raise InputError("its coordinates are not Galactic, nor equatorial or ecliptic of J2000")
     lon, lat = world.crval + np.diag(scale) * (1 - world.crpix)

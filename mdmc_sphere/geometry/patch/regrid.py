@@ -11,11 +11,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools, Floats
+from mdmc_sphere.arrays import Bools, Complexes, Floats
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.car.car import Car, car_wcs
@@ -29,9 +28,6 @@ from mdmc_sphere.geometry.patch.patch import (
     wcs_of,
 )
 from mdmc_sphere.geometry.wcs import pixel_to_pixel
-
-if TYPE_CHECKING:
-    from astropy.wcs import WCS
 
 _REFINEMENT = 4
 
@@ -83,18 +79,20 @@ def regrid(sky: Map, patch: Patch, *, pixel_window: bool = True) -> Map:
     kept = regrid_kept(finite, source, patch)
     if not kept.any():
         raise InputError("the images do not overlap on the sky: check their world coordinates")
+    if wcs_of(source).has_distortion:
+        raise InputError("an image with distortion terms (SIP) is not flat: reproject it first")
 
     fill = prepare_fill(Map(finite, source))
-    stretch = _stretch(source, patch)
-    fine_wcs = _refined(wcs_of(source))
+    stretch, places = _stretch(source, patch), _places(source, patch)
+    refined_places = (places + 1) * _REFINEMENT
     planes = np.array(
         [
-            _interpolate(_refine(plane, stretch, pixel_window), fine_wcs, patch, order=3)
+            _interpolate(_refine(plane, stretch, pixel_window), refined_places, order=3)
             for plane in fill.apply(sky).planes
         ]
     )
     if len(planes) > 1:
-        planes = turn_stokes(planes, _change_of_north(source, patch, stretch))
+        planes = turn_stokes(planes, _change_of_north(source, patch, places))
     return Map(np.where(kept, planes, np.nan).astype(sky.values.dtype), patch, sky.unit)
 
 
@@ -111,7 +109,7 @@ def regrid_kept(kept: Bools, source: Patch, target: Patch) -> Bools:
 
 def regrid_weights(weights: Floats, source: Patch, target: Patch) -> Floats:
     """Interpolate weights linearly onto `target`, with 0 outside `source`."""
-    values = _interpolate(weights, wcs_of(source), target, order=1)
+    values = _interpolate(weights, _places(source, target), order=1)
     return np.nan_to_num(values).astype(weights.dtype)
 
 
@@ -135,11 +133,28 @@ def _stretch(source: Patch, target: Patch) -> Floats:
     return landed[:, 1:] - landed[:, :1]
 
 
-def _change_of_north(source: Patch, target: Patch, stretch: Floats) -> float:
-    """How far east of the north of `source` that of `target` lies, as frames and centres differ."""
-    north = np.array([math.cos(source.rotation_rad), -math.sin(source.rotation_rad)])
-    y, x = stretch @ (north / source.pixel_rad) * target.pixel_rad
-    return (target.rotation_rad - math.atan2(-x, y)) * (-1 if target.mirrored else 1)
+def _places(source: Patch, target: Patch) -> Floats:
+    """The rows and columns of `source` at the centres of the pixels of `target`, (2, ny, nx)."""
+    y, x = np.indices(target.shape, dtype=float)
+    return pixel_to_pixel(wcs_of(target), x, y, wcs_of(source), source.shape)
+
+
+def _change_of_north(source: Patch, target: Patch, places: Floats) -> Floats:
+    """How far east of the north of `source` that of `target` lies, at each of its pixels.
+
+    Q and U refer to each image's grid, and two projections turn against each other over the sky.
+    """
+
+    def north_and_east(patch: Patch, y: Floats | float, x: Floats | float) -> Complexes:
+        height, width = patch.pixel_rad
+        offset = (y * height - 1j * x * width) * np.exp(-1j * patch.rotation_rad)
+        return np.conj(offset) if patch.mirrored else offset
+
+    per_row, per_column = np.gradient(north_and_east(source, *places))
+    # Where one grid shears the other, rows and columns each have half the say.
+    return np.angle(
+        per_row / north_and_east(target, 1, 0) + per_column / north_and_east(target, 0, 1)
+    )
 
 
 def _refine(image: Floats, stretch: Floats, pixel_window: bool) -> Floats:
@@ -154,29 +169,14 @@ def _refine(image: Floats, stretch: Floats, pixel_window: bool) -> Floats:
     image = np.fft.ifft2(np.fft.fft2(image.astype(float)) * response).real
     for axis in (0, 1):
         image = resample(image, _REFINEMENT * image.shape[axis], axis=axis)
-    # Wrapping a little lets the interpolation reach the outer half of the first pixels.
+    # Wrapping by one old pixel lets the interpolation reach the outer half of the first pixels.
     return np.pad(image, _REFINEMENT, mode="wrap")
 
 
-def _refined(wcs: WCS) -> WCS:
-    """The world coordinates of what `_refine` returns."""
-    if wcs.has_distortion:
-        raise InputError("an image with distortion terms (SIP) is not flat: reproject it first")
-    fine = wcs.deepcopy()
-    fine.wcs.crpix = (wcs.wcs.crpix - 1) * _REFINEMENT + 1 + _REFINEMENT
-    if wcs.wcs.has_cd():
-        fine.wcs.cd = wcs.wcs.cd / _REFINEMENT
-    else:
-        fine.wcs.cdelt = wcs.wcs.cdelt / _REFINEMENT
-    return fine
-
-
-def _interpolate(image: Floats, wcs: WCS, target: Patch, *, order: int) -> Floats:
-    """Interpolate an image by splines at the centres of `target`'s pixels, with NaN outside it."""
+def _interpolate(image: Floats, places: Floats, *, order: int) -> Floats:
+    """Interpolate an image by splines at rows and columns, (2, ny, nx), with NaN outside it."""
     from scipy.ndimage import map_coordinates
 
-    y, x = np.indices(target.shape, dtype=float)
-    places = pixel_to_pixel(wcs_of(target), x, y, wcs, image.shape)
     last = np.reshape(image.shape, (2, 1, 1)) - 1
     inside = (np.abs(places - last / 2) <= last / 2 + 0.5).all(axis=0)
     places = np.clip(np.nan_to_num(places), 0, last)
