@@ -52,7 +52,7 @@ class Depths:
                 found = variance()
                 self.key[name] = xxhash.xxh3_128_hexdigest(found.values.data) + repr(found.geometry)
                 self.variances[name] = distinct.setdefault(self.key[name], variance)
-                total = total + on_pixels(found, geometry)
+                total = total + _variance_on(found, geometry)
                 seen[found.geometry] = seen.get(found.geometry, True) & (found.values > 0)
         self.seen = [
             Map(each.astype(np.float32), on) for on, each in seen.items() if not each.all()
@@ -74,6 +74,14 @@ class Depths:
 
 def _read_variance(read: Callable[[], Map], name: str) -> Map:
     return relative_variance(read(), f"The map of `hits` or `ivar` of channel {name!r}")
+
+
+def _variance_on(variance: Map, geometry: Geometry) -> Floats:
+    """A variance on other pixels, where the 0 of those not seen must not pass for low noise."""
+    if variance.geometry == geometry:
+        return variance.values
+    seen = Map((variance.values > 0).astype(np.float32), variance.geometry)
+    return on_pixels(variance, geometry) / np.maximum(on_pixels(seen, geometry), LEAST_WEIGHT)
 
 
 def on_pixels(weights: Map, geometry: Geometry) -> Floats:

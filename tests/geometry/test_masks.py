@@ -4,6 +4,7 @@ import pytest
 
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.geometry.base import Map
+from mdmc_sphere.geometry.depth import Depths
 from mdmc_sphere.geometry.healpix.sphere import Sphere
 from mdmc_sphere.geometry.masks import kept_on, make_weights, observed, taper, trusted_region
 from mdmc_sphere.geometry.patch.patch import Patch
@@ -190,3 +191,10 @@ def test_a_patch_loses_its_weighted_mean():
     np.testing.assert_allclose(weighted.values, [[-1, 0], [0, 1]])
     with pytest.raises(InputError, match="missing pixels"):
         weighting.apply(Map(np.array([[np.nan, 2], [3, 4]]), patch))
+
+
+@pytest.mark.parametrize("geometry", [Sphere(16, "G"), Sphere(16, "C")])
+def test_even_depth_stays_even_at_the_rim_of_coarser_hits(geometry):
+    coarse = Sphere(8, "G")
+    hits = Map(coarse.directions()[0] > 0, coarse)
+    assert Depths({"a": lambda: hits}, geometry).weights(1) is None
