@@ -170,6 +170,28 @@ def test_a_small_hole_survives_on_coarser_unrelated_pixels():
     assert (~found).sum() <= 25
 
 
+@pytest.mark.parametrize("car", [Car.covering(240), Car((20, 240), (9, -1.5), (-85.5, 0))])
+def test_missing_healpix_pixels_stay_out_beside_car_pixels_of_less_mean_area(car):
+    sphere = Sphere(16, "G")
+    seen = np.random.default_rng(0).random(sphere.shape) > 0.02
+    weights = make_weights([sphere, car], observed=[Map(seen, sphere)], width_deg=0)
+    assert not weights[sphere].values[~seen].any()
+
+
+def test_a_ring_on_a_pole_has_an_area_under_no_rule():
+    car = Car((23, 45), (-8, -8), (90, 0))  # McEwen and Wiaux's rings
+    areas = pixels_of(car).areas
+    assert areas[0] == pytest.approx(areas[1] / 12, rel=0.01)
+    assert pixels_of(car).mean(np.ones(car.shape)) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_header_that_turns_the_sky_over_is_not_read_as_upright():
+    wcs = car_wcs(Car.covering(60, lat_deg=(10, 30), lon_deg=(0, 40)))
+    wcs.wcs.latpole = -90
+    with pytest.raises(InputError, match="LATPOLE"):
+        car_from_wcs(wcs, (20, 40))
+
+
 @pytest.mark.parametrize("arcmin", [100, 150, 180, 270])
 def test_weights_given_back_as_the_mask_keep_the_same_pixels(arcmin):
     strip, sphere = Car.covering(arcmin, lat_deg=(-54, 18)), Sphere(16, "G")

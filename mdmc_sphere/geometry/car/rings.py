@@ -162,7 +162,9 @@ def _areas(rings: Rings) -> Floats:
     import ducc0
 
     if rings.rule is None:
-        return np.cos(rings.latitudes()) * abs(math.prod(np.radians(rings.step_deg)))
+        height, width = np.radians(np.abs(rings.step_deg))
+        # A ring on a pole gets Euler and Maclaurin's term for the end of a sum.
+        return np.maximum(np.cos(rings.latitudes()), height / 12) * height * width
     (before, after), rows = rings.spare_rows, rings.shape[0]
     weights = ducc0.sht.get_gridweights(rings.rule, before + rows + after)
     return weights[before : before + rows] / rings.n_around

@@ -28,7 +28,7 @@ class Located(Protocol):
 def resample(values: np.ndarray, source: Located, target: Located) -> np.ndarray:
     """Interpolate weights at the centres of other pixels, or bring flags there.
 
-    A larger pixel is flagged if all whose centres it holds are, and a smaller one if the one under
+    A coarser pixel is flagged if all whose centres it holds are, and a finer one if the one under
     its centre is. Flags that have been there and back are not changed by going again.
     """
     old, new = source.geometry, target.geometry
@@ -51,7 +51,8 @@ def resample(values: np.ndarray, source: Located, target: Located) -> np.ndarray
         else:
             result[part] = source.interpolate(values, centres)
 
-    if flags and old.pixel_area < new.pixel_area:
+    # Coarser means a lower lmax, as for masks: a mean area hides CAR's largest pixels.
+    if flags and old.lmax > new.lmax:
         for_chunks(scatter, values.size, None)
     for_chunks(gather, result.size, None)
     return result.reshape(new.shape)
