@@ -54,10 +54,9 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
     table = cast(SpectraTable, config.spectra)
     with recorded_warnings() as doubts:
         with stages.step("spectra"), collected(problems, "[spectra]"):
-            data = _read(table, [*config.fields, *["TE"] * config.fit.joint])
+            channels, data = _read(table, config.fields, joint=config.fit.joint)
         raise_together(problems, source=loaded.name)
         stacked = data.pop("TE", None)
-        channels = {each.name: each for found in data.values() for each in found.channels}
         recipes = _recipes(config, data, channels, problems)
         raise_together(problems, source=loaded.name)
         spectra = {field: found.spectra for field, found in data.items()}
@@ -94,11 +93,21 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
     )
 
 
-def _read(table: SpectraTable, fields: list[str]) -> dict[str, Bandpowers]:
+def _read(
+    table: SpectraTable, fields: str, *, joint: bool
+) -> tuple[dict[str, Channel], dict[str, Bandpowers]]:
+    """The run's channels, and the spectra of each field, which have theirs in the same order."""
     others = {"noise": table.noise, "fiducial": table.fiducial, "covariance": table.covariance}
     release = open_release(table.file, convention=table.convention, **others)
-    options = table.model_dump(include={"channels", "bands", "n_modes", "includes_noise"})
-    return {field: select(release, table.file, field, **options) for field in fields}
+    offered = sorted(map(release.names, fields), key=len, reverse=True)
+    order = table.channels or list(dict.fromkeys(name for names in offered for name in names))
+    options = table.model_dump(include={"bands", "n_modes", "includes_noise"})
+    data = {
+        field: select(release, table.file, field, channels=order, **options)
+        for field in [*fields, *["TE"] * joint]
+    }
+    found = {each.name: each for own in data.values() for each in own.channels}
+    return {name: found[name] for name in order if name in found}, data
 
 
 def _recipes(
@@ -107,8 +116,16 @@ def _recipes(
     channels: Mapping[str, Channel],
     problems: list[str],
 ) -> dict[str, _Recipe]:
+    has_order = cast(SpectraTable, config.spectra).channels or any(
+        len(found.channels) == len(channels) for found in data.values()
+    )
     for table in config.component:
-        if table.mixing is not None and len(table.mixing) != len(channels):
+        if table.mixing is not None and not has_order:
+            problems.append(
+                f"[[component]] {table.name!r}: `mixing` needs an order of the channels, and no "
+                "field has them all. List them in `channels` of [spectra]."
+            )
+        elif table.mixing is not None and len(table.mixing) != len(channels):
             problems.append(
                 f"[[component]] {table.name!r}: `mixing` has {len(table.mixing)} entries. Give "
                 f"one for each of the channels {', '.join(channels)}."
