@@ -236,7 +236,8 @@ def _run(loaded: LoadedConfig, report: bool, out: Path, overwrite: bool, nthread
     status = DONE if result.converged else NOT_CONVERGED
     row: Row = {"status": status, **warning_cells(result.warnings)}
     for field, fit in result.fits.items():
-        numbers = main_numbers(fit, result.bands)
+        # In a file of spectra each field may have bands of its own.
+        numbers = _main_numbers(fit, Bands(np.asarray(fit.spectra.edges), result.bands.weighting))
         row |= {f"{field}_{name}": value for name, value in numbers.items()}
     if result.joint is not None:
         row["TE_p_value"] = float(result.joint.fit.p_value)
@@ -245,14 +246,15 @@ def _run(loaded: LoadedConfig, report: bool, out: Path, overwrite: bool, nthread
     return row
 
 
-def main_numbers(fit: Fit, bands: Bands) -> dict[str, Any]:
+def _main_numbers(fit: Fit, bands: Bands) -> dict[str, Any]:
     """The goodness of fit, each component's power, and the fitted parameters and gains."""
     row = {"mismatch": float(fit.mismatch), "dof": int(fit.dof), "p_value": float(fit.p_value)}
     for name in fit.mixing:
         row |= {f"{name}_{key}": value for key, value in _component(fit, name, bands).items()}
     for name, error in fit.parameter_error.items():
         owner, _, key = name.rpartition(".")
-        if error != 0 and owner not in fit.spectra.channels:  # the channels' own are their gains
+        is_of_channel = owner in fit.spectra.channels and owner not in fit.mixing
+        if error != 0 and not is_of_channel:
             row |= _with_error(f"{owner}_{key}", fit.parameter_value[name], error)
     for index in np.flatnonzero(fit.gain_error):
         key = f"gain_{fit.spectra.channels[index]}"

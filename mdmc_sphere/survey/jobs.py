@@ -134,12 +134,13 @@ class _Ledger:
             self._keep(entry)
 
     def _keep(self, entry: Entry) -> None:
-        """Give a job that is not asked for now the row that is still true of it."""
+        """Give a job that is not asked for now the row, and the log, that are still true of it."""
         record, folder = read_record(entry.home(self.out)), self.out / entry.folder
         if entry.files and not any(entry.found(self.out)) and not folder.exists():
             del self._entries[entry.folder.lower()]  # a path that was mistyped
         elif entry.failure:
             self._rows[entry] = entry.failure
+            self._output.retain(_log(entry))
         elif record and record.describes(folder) and is_intact(folder):
             self._rows[entry] = record.row | {"folder": entry.folder}
 

@@ -1,5 +1,6 @@
 import json
 import sys
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
@@ -150,3 +151,42 @@ def test_a_sacc_file_that_cannot_be_used_says_why(survey, tmp_path, monkeypatch)
     monkeypatch.setitem(sys.modules, "sacc", None)
     with pytest.raises(mdmc.InputError, match=r"\.\[sacc\]"):
         mdmc.read_bandpowers(partial, field="B")
+
+
+LAW = {"a": 1.0, "b": 2.0, "c": 5.0}
+
+
+def uneven_fields(path, t_channels, e_channels):
+    """A run on a file in which T has three bands, and E two. The sky's C_l is 1 / l."""
+    import sacc
+
+    file, ell = sacc.Sacc(), np.arange(10, 40)
+    for name in LAW:
+        file.add_tracer("Misc", name)
+    for kind, names, count in (("cl_00", t_channels, 3), ("cl_ee", e_channels, 2)):
+        weight = (ell[:, None] // 10 - 1 == np.arange(count)) / 10
+        window, centres = sacc.BandpowerWindow(ell, weight), ell @ weight
+        for a, b in combinations_with_replacement(names, 2):
+            file.add_ell_cl(kind, a, b, centres, LAW[a] * LAW[b] / centres, window=window)
+    file.add_covariance(1e-6 * np.eye(len(file)))
+    file.save_fits(str(path))
+    sky = {"name": "sky", "mixing": list(LAW.values())}
+    return {"fields": "TE", "spectra": {"file": path, "convention": "bbpower"}, "component": [sky]}
+
+
+def test_a_law_follows_the_channels_whichever_fields_each_has(tmp_path):
+    config = uneven_fields(tmp_path / "a.fits", "bc", "abc")
+    for fit in mdmc.run(config).fits.values():
+        assert list(fit.mixing["sky"]) == pytest.approx([LAW[n] for n in fit.spectra.channels])
+        assert fit.spectrum["sky"] == pytest.approx(1 / fit.spectra.ell, rel=1e-4)
+
+
+def test_a_batch_averages_each_field_over_its_own_bands(tmp_path):
+    config = uneven_fields(tmp_path / "a.fits", "ab", "bc")
+    with pytest.raises(mdmc.InputError, match="List them in `channels`"):
+        mdmc.run(config)
+    config["spectra"]["channels"] = list(LAW)
+    [row] = mdmc.batch(config, tmp_path, workers=0)
+    ell = np.arange(10, 30)
+    power = np.average(1 / (ell // 10 * 10 + 4.5), weights=(2 * ell + 1) * ell * (ell + 1))
+    assert row["E_sky_power"] == pytest.approx(power, rel=1e-4)

@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -65,6 +66,7 @@ def test_each_row_holds_the_numbers_of_its_own_run(toy, template):
 def test_a_row_holds_every_parameter_that_was_fitted(toy, tmp_path):
     config = toy.config(maps={"components": []})
     config["component"][1]["spectrum"] = "power_law"
+    config["channel"][0]["name"] = "dust"
     [row] = mdmc.batch(config, tmp_path, workers=0)
     assert row["T_dust_slope"] == pytest.approx(-0.5, abs=4 * row["T_dust_slope_error"])
 
@@ -355,3 +357,15 @@ def test_a_value_is_put_in_once_and_as_it_is(number, text):
     expected = {"a": [number, f"x{number:07d}", f"/{text}/{number}"]}
     assert fill(template, {"n": str(number), "t": text}) == expected
     assert fill(template, {"n": number, "t": text}) == expected
+
+
+@pytest.mark.usefixtures("short_results")
+def test_a_subset_done_anew_keeps_the_other_jobs_logs(template, monkeypatch):
+    errors = template.parent / "out/errors"
+    with monkeypatch.context() as patch:
+        patch.setattr(sys.modules["mdmc_sphere.survey.batch"], "run_quietly", None)
+        batch(template)
+    batch(template, {"lmax": [40]}, overwrite=True)
+    assert sorted(os.listdir(errors)) == ["lmax-50.txt", "lmax-60.txt"]
+    batch(template, {"lmax": [50]})
+    assert os.listdir(errors) == ["lmax-60.txt"]

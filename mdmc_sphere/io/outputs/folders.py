@@ -149,6 +149,12 @@ class Output:
             del self._own.files[name]
             self._outdated.add(name)
 
+    def retain(self, name: str) -> None:
+        """Keep a file that was to be removed, as all are at first with `overwrite`."""
+        if name in self._outdated:
+            self._outdated.remove(name)
+            self._own.files[name] = UNKNOWN
+
     def keep_edits(self, names: Iterable[str]) -> None:
         """Rename those of these files that someone has changed, before they are written anew."""
         for name in names:
