@@ -120,3 +120,18 @@ def test_a_registered_shape_is_fitted_from_a_configuration_and_stored(toy, tmp_p
     fit = mdmc.load_result(tmp_path / "out").fits["T"]
     for name, value in {"dust.amplitude": 20, "dust.cutoff": 30}.items():
         assert abs(fit.parameter_value[name] - value) < 3 * fit.parameter_error[name] < 0.3 * value
+
+
+@pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
+def test_a_prior_holds_in_the_fields_that_lack_a_channel_of_its_name(toy):
+    config = toy.config(fields="TEB", maps={"components": []}, prior={"dust.beta": {"value": 1.2}})
+    config["channel"][0] |= {"name": "dust", "fields": "T"}
+    config["component"][1] = {"name": "dust", "sed": "dust"}
+    assert [fit.indices["dust"]["beta"] for fit in mdmc.run(config).fits.values()] == [1.2] * 3
+
+
+def test_a_reference_that_another_field_lacks_is_explained(toy):
+    config = toy.config(fields="TEB", component=[{"name": "cmb", "sed": "cmb"}, {"name": "dust"}])
+    config["channel"][0]["fields"], config["channel"][3]["fields"] = "EB", "T"
+    with pytest.raises(mdmc.InputError, match=r"gave 'dust' at channel 'd'.*Set its `reference`"):
+        mdmc.run(config)

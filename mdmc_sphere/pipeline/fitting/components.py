@@ -85,6 +85,11 @@ class FieldComponents:
             reference = item.reference
             if table.sed is None and reference is None:
                 reference = (references or {}).get(table.name)
+                if reference not in (None, *(channel.name for channel in self.channels)):
+                    raise InputError(
+                        f"another field's fit gave {table.name!r} at channel {reference!r}, which "
+                        f"has no {self.field}. Set its `reference` to a channel with every field."
+                    )
             components.append(replace(item, spectrum=shape, reference=reference))
         options = {"calibrate": self._config.fit.calibrate} | options
         priors = self._priors
@@ -96,11 +101,13 @@ class FieldComponents:
         """All but those on the components and channels that this field lacks."""
         absent = [table.name for table in self._config.component if table not in self.tables]
         absent += [f"{name}_moment" for name in absent]
-        absent += [channel.name for channel, own in self._all if self.field not in own]
+        unseen = {channel.name for channel, own in self._all if self.field not in own}
+        unseen -= {table.name for table in self.tables}  # a tracer may have its component's name
         return {
             name: prior
             for name, prior in (self._config.prior or {}).items()
-            if not any(f".{owner}." in f".{name}" for owner in absent)
+            if name.rpartition(".")[0] not in unseen
+            and not any(f".{owner}." in f".{name}" for owner in absent)
         }
 
     def _component(self, table: ComponentTable) -> Component:
