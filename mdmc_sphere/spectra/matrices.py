@@ -20,7 +20,7 @@ _ROUNDING = 1e-14  # eigenvalues this far below the largest are lost to it
 
 
 @plain_arguments()
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class SpectralMatrices:
     """Band averages of the auto- and cross-spectra of D channels in Q bands, for one field.
 
@@ -210,6 +210,16 @@ class SpectralMatrices:
                 )
             unused = [name for name in unused if name not in each.channels]
 
+    def __repr__(self) -> str:
+        parts = [f"channels={list(self.channels)}", f"n_bands={self.n_bands}"]
+        if self.edges is not None:
+            parts.append(f"l={self.edges[0]}-{self.edges[-1] - 1}")
+        parts.append(f"n_modes={self.n_modes.min():.0f}-{self.n_modes.max():.0f}")
+        held = [key for key in ("windows", "leakage", "covariance") if vars(self)[key] is not None]
+        if held := held + ["differences"] * bool(self.differences):
+            parts.append(f"with {', '.join(held)}")
+        return f"SpectralMatrices({', '.join(parts)})"
+
     @property
     def n_bands(self) -> int:
         return self.matrices.shape[0]
@@ -276,7 +286,7 @@ class SpectralMatrices:
         return terms
 
     def band_windows(self) -> tuple[Floats, Floats]:
-        """Multipoles, (S,), and windows, (Q, S); by default the mean over a band on the sphere."""
+        """Multipoles, (S,), and windows, (Q, S); by default those of `weighting` on the sphere."""
         if self.windows is not None and self.window_ell is not None:
             return self.window_ell, self.windows
         if self.edges is None:
@@ -286,7 +296,8 @@ class SpectralMatrices:
             )
         ell = np.arange(self.edges[0], self.edges[-1], dtype=np.float64)
         inside = (self.edges[:-1, None] <= ell) & (ell < self.edges[1:, None])
-        return ell, inside * (2 * ell + 1) / (inside @ (2 * ell + 1))[:, None]
+        weight = (2 * ell + 1) * (ell * (ell + 1) if self.weighting == "l(l+1)" else 1)
+        return ell, inside * weight / (inside @ weight)[:, None]
 
     def average(self, cl: ArrayLike | Callable[[Floats], ArrayLike]) -> Floats:
         """(Q,): the bandpowers expected of a spectrum, given by l from 0 or as a function of l."""

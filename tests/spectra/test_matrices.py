@@ -60,3 +60,15 @@ def test_effective_modes_have_a_closed_form_in_any_units(exponents, slope, offse
     np.testing.assert_allclose(
         terms / matrices, [[[4 + 4 * offset] * 3] * 3, [[4 * slope] * 3] * 3], atol=1e-9
     )
+
+
+def test_average_has_the_weighting_of_the_bands():
+    spectra = SpectralMatrices(UNIT, MODES, edges=[2, 4, 5, 6], weighting="l(l+1)")
+    assert spectra.average(np.arange(6.0)) == pytest.approx([(30 * 2 + 84 * 3) / 114, 4, 5])
+
+
+def test_the_text_is_one_line():
+    spectra = SpectralMatrices(UNIT, MODES, channels=["a", "b"])
+    assert str(spectra) == "SpectralMatrices(channels=['a', 'b'], n_bands=3, n_modes=10-30)"
+    whole = replace(spectra, edges=[2, 4, 5, 9], leakage=UNIT, differences=[spectra])
+    assert repr(whole).endswith("n_bands=3, l=2-8, n_modes=10-30, with leakage, differences)")
