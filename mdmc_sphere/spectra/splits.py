@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any
 
@@ -41,17 +41,6 @@ def contrasts(count: int) -> dict[str, Floats]:
         return within(first) | within(second) | own
 
     return within(range(count))
-
-
-def pooled(measurements: Sequence[SpectralMatrices]) -> SpectralMatrices:
-    """The mean of independent measurements that were made alike, with all their modes."""
-    first = measurements[0]
-    means = {
-        name: np.mean([getattr(each, name) for each in measurements], axis=0)
-        for name in _BY_PAIR
-        if getattr(first, name) is not None
-    }
-    return replace(first, n_modes=len(measurements) * first.n_modes, **means)
 
 
 def of_channels(spectra: SpectralMatrices, names: Container[str]) -> SpectralMatrices:

@@ -22,7 +22,6 @@ from mdmc_sphere.geometry.harmonics import analyse
 from mdmc_sphere.geometry.purity import PURE_B
 from mdmc_sphere.pipeline.footprint import Coverage
 from mdmc_sphere.spectra.measure import Spectrometer
-from mdmc_sphere.spectra.splits import pooled
 
 SPHERE, LMAX, SPLITS = mdmc.Sphere(128), 383, 4
 FREE = mdmc.Component("cmb", mixing=np.ones(6), allow_negative=True)
@@ -96,6 +95,15 @@ def spectrometer(field):
 
 
 @cache
+def pooled(measurements):
+    """The mean of independent measurements that were made alike, with all their modes."""
+    means = {
+        name: np.mean([getattr(each, name) for each in measurements], axis=0)
+        for name in ("matrices", "leakage", "shift", "tilt")
+    }
+    return replace(measurements[0], n_modes=len(measurements) * measurements[0].n_modes, **means)
+
+
 def matrices(folder, seed, field, with_foregrounds):
     rng, rows = np.random.default_rng([9, seed]), slice(2, 3) if field == "B" else slice(2)
     draws = pool(folder, "noise")
