@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import pickle
-import tomllib
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
@@ -26,6 +25,7 @@ from mdmc_sphere.io.outputs.results import RESULT_FILE, load_result
 from mdmc_sphere.io.tables.writing import FORMATS, check_format, make_table, write_table
 from mdmc_sphere.limits import check_limit
 from mdmc_sphere.model.spec import Model
+from mdmc_sphere.pipeline.fitting.fields import stated_options
 from mdmc_sphere.pipeline.progress import Progress
 from mdmc_sphere.pipeline.simulated.map_study import map_experiment
 from mdmc_sphere.pipeline.simulated.preset_study import preset_study
@@ -190,8 +190,7 @@ def _study(
             fits, joint = {"T": source}, None
         else:
             result = source if isinstance(source, Result) else _loaded(source)
-            stated = tomllib.loads(result.config).get("fit", {})
-            options = {k: stated[k] for k in ("solver", "mixing_range") if k in stated} | options
+            options = stated_options(result.config) | options
             fits, joint = result.fits, result.joint
             if model is None:
                 model, p_values = (
@@ -199,7 +198,7 @@ def _study(
                     {f: fit.p_value for f, fit in result.all_fits.items()},
                 )
         study = fit_study(fits, model, joint=joint, seed=seed, **options)
-        sky = ("maps" if maps else "fit", fits)
+        sky = (("maps" if maps else "fit") + (" with TE" if joint else ""), fits)
         if maps:
             study = replace(study, experiment=map_experiment(result))
     return study, (sky, study.models, seed, study.solver, study.mixing_range), p_values

@@ -148,3 +148,13 @@ def test_the_command_writes_a_component_and_loses_no_file(folder, tmp_path):
     }
     for message, refusal in refusals.items():
         assert (refusal.exit_code, message in refusal.stderr) == (2, True)
+
+
+def test_a_component_that_is_fitted_again_keeps_the_mixing_range(toy, tmp_path):
+    config = toy.config(maps={"components": []}, fit={"noise": "white", "mixing_range": [30, 64]})
+    config["component"][0]["allow_negative"] = True
+    free = mdmc.run(config).fits["T"]
+    config["component"][0] = {"name": "cmb", "sed": "cmb", "spectrum": "power_law"}
+    mdmc.export(mdmc.run(config), tmp_path / "a.fits", component="cmb")
+    found = sacc.Sacc.load_fits(str(tmp_path / "a.fits")).mean
+    assert np.abs((found - free.spectrum["cmb"]) / free.spectrum_error["cmb"]).max() < 1e-3

@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -126,3 +127,13 @@ def test_a_run_that_is_named_as_a_preset_is_not_passed_over(folder, tmp_path, mo
     (tmp_path / "planck").symlink_to(folder)
     with pytest.raises(mdmc.InputError, match=r"Write \./planck for the run"):
         study("planck")
+
+
+@pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
+def test_a_study_without_te_is_not_resumed_for_a_joint_fit(toy, tmp_path):
+    fit = {"noise": "white", "joint": True}
+    config = toy.config(fields="TEB", bands={"edges": [2, 20, 40]}, fit=fit)
+    result = mdmc.run(config | {"maps": {"components": []}})
+    mdmc.montecarlo(replace(result, joint=None), tmp_path, draws=2, workers=0)
+    with pytest.raises(mdmc.InputError, match="another sky, model"):
+        mdmc.montecarlo(result, tmp_path, draws=2, workers=0)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.config.schema import FitTable
@@ -99,6 +100,12 @@ def field_warnings(fits: Mapping[str, Fit]) -> tuple[Notice, ...]:
         for field, fit in fits.items()
         for text in fit.warnings
     )
+
+
+def stated_options(config: str) -> dict[str, Any]:
+    """The options of `fit` in the text of a run's configuration, for fitting its model again."""
+    stated = tomllib.loads(config).get("fit", {})
+    return {key: stated[key] for key in ("solver", "mixing_range") if key in stated}
 
 
 def _fit(

@@ -13,7 +13,7 @@ from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.inference.estimate import fit_quietly
 from mdmc_sphere.inference.likelihoods.bandpowers import ComponentSpectra
 from mdmc_sphere.inference.settling import settled
-from mdmc_sphere.model.spec import Model
+from mdmc_sphere.pipeline.fitting.fields import stated_options
 from mdmc_sphere.result import Result
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
@@ -38,7 +38,7 @@ def component_spectra(result: Result, name: str, *, signed: bool = False) -> lis
         covariance = joint.covariance(name)[np.ix_(order, order)]
         blocks.append(_block("TE", joint.bandpowers(name).T, covariance, spectra))
     for field in fields:
-        fit = _with_free_bands(result.fits[field], result.models[field], name, signed)
+        fit = _with_free_bands(result, field, name, signed)
         values, covariance = fit.spectrum[name], fit.spectrum_covariance[name]
         if values.ndim > 1:
             if fit.reference[name] is None:
@@ -78,8 +78,9 @@ def _block(
     )
 
 
-def _with_free_bands(fit: Fit, model: Model, name: str, signed: bool) -> Fit:
-    model = settled(model, fit)
+def _with_free_bands(result: Result, field: str, name: str, signed: bool) -> Fit:
+    fit = result.fits[field]
+    model = settled(result.models[field], fit)
     item = next((each for each in model.components if each.name == name), None)
     is_held = signed and not fit.spectrum[name].all()
     if item is None or (item.spectrum is None and not is_held):
@@ -102,7 +103,10 @@ def _with_free_bands(fit: Fit, model: Model, name: str, signed: bool) -> Fit:
     }
     components = [free if each is item else each for each in model.components]
     refit = fit_quietly(
-        fit.spectra, replace(model, components=components, priors=priors or None), start=fit
+        fit.spectra,
+        replace(model, components=components, priors=priors or None),
+        mixing_range=stated_options(result.config).get("mixing_range"),
+        start=fit,
     )
     if not refit.converged:
         raise InputError(
