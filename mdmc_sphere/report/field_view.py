@@ -105,7 +105,7 @@ class Subject:
             axes.set_xticks(ticks, map(str, ticks))
             return
         first, last = ell[0], (1.03 * ell[-1] + 1 if edges is None else edges[-1])
-        axes.set_xlabel(r"multipole $\ell$")
+        axes.set_xlabel("multipole \N{SCRIPT SMALL L}")
         if first > 0 and np.median(ell) < 0.18 * last:
             axes.set(xscale="log", xlim=(0.8 * first, last))
         else:

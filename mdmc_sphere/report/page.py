@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -51,6 +52,19 @@ class Gallery:
         return self
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Figures are very many small objects, and set off repeated searches of the whole heap."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_uncollected()
 def draw_fits(result: Result, truth: Truth | None) -> dict[str, Gallery]:
     """Draw the figures of the inputs, fits and filters: all that need no separated map."""
     fields = subjects(result, None, truth)
@@ -79,6 +93,7 @@ def draw_fits(result: Result, truth: Truth | None) -> dict[str, Gallery]:
     return galleries
 
 
+@_uncollected()
 def build_page(
     result: Result,
     truth: Truth | None,

@@ -14,25 +14,26 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from mdmc_sphere.report.style import INK, house_style, plain, plain_ticks, shortened
+from mdmc_sphere.report.style import INK, house_style, plain, shortened
+from mdmc_sphere.report.ticks import plain_ticks, shown_ticks, stamp_ticks
 
 CHART_SIZE = (4.8, 3.4)  # inches
 _TITLE_HEIGHT = 0.34
 LETTER_WIDTH = 0.078  # of a tick label, in inches
 _LEGEND_ROW = 0.185
-_PHOTO_DPI = 150
 
 
 @dataclass(frozen=True)
 class Panel:
-    """A drawing and its title. A `photo` is mostly an image, so it is stored as pixels."""
+    """A drawing and its title. One that is mostly an image gives the page a `jpeg` of itself."""
 
     title: str
     draw: Callable[[Cell], object]
     size: tuple[float, float] = CHART_SIZE
-    photo: bool = False
+    jpeg: Callable[[], bytes] | None = None
 
 
 class Cell:
@@ -61,9 +62,10 @@ class Cell:
         main, last = self._charts[0], self._charts[-1]
         for axes in self._charts:
             plain_ticks(axes)
-        left = 0.46 + LETTER_WIDTH * max(_longest_label(axes) for axes in self._charts)
-        slanted = [len(t.get_text()) for t in last.get_xticklabels() if t.get_rotation()]
-        bottom = 0.48 + 0.7 * LETTER_WIDTH * max(slanted, default=0)
+        left = 0.46 + LETTER_WIDTH * max(_longest_label(axes.yaxis) for axes in self._charts)
+        is_slanted = bool(last.xaxis.majorTicks[0].label1.get_rotation())
+        bottom = 0.48 + (0.7 * LETTER_WIDTH * _longest_label(last.xaxis) if is_slanted else 0)
+        label_drop = bottom - 0.2
         width, top = self.width - left - 0.2, self.height - 0.1 - self._add_legend(main)
         if last is not main:
             last.set_position(self._box(left, bottom, width, 0.62))
@@ -74,6 +76,8 @@ class Cell:
         main.set_position(self._box(left, bottom, width, top - bottom))
         for axes in self._charts:
             axes.yaxis.set_label_coords((0.28 - left) / width, 0.5)
+        height = 0.62 if last is not main else top - bottom
+        last.xaxis.set_label_coords(0.5, -label_drop / height)
 
     def _add_legend(self, axes: Axes) -> float:
         """Put the legend above the axes, where it hides nothing, and return its height."""
@@ -128,18 +132,20 @@ def tile(panels: Sequence[Panel], *, columns: int | None = None) -> Figure:
 
 def data_uri(panel: Panel) -> str:
     """A panel, without its title, as the `src` of an image."""
+    kind, image = ("jpeg", panel.jpeg()) if panel.jpeg else ("svg+xml", _svg(panel))
+    return f"data:image/{kind};base64,{base64.b64encode(image).decode('ascii')}"
+
+
+def _svg(panel: Panel) -> bytes:
     with house_style(), warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes, and whole in the page's own text.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(panel.size)
         Cell(figure, (0, 0), panel.size).fill(panel)
-        if panel.photo:
-            options = {"quality": 80, "subsampling": 0}
-            kind, image = "jpeg", _saved(figure, format="jpg", dpi=_PHOTO_DPI, pil_kwargs=options)
-        else:
-            blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-            kind, image = "svg+xml", _saved(figure, format="svg", metadata=blank)
-    return f"data:image/{kind};base64,{base64.b64encode(image).decode('ascii')}"
+        for axes in figure.axes:
+            stamp_ticks(axes)
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        return _saved(figure, format="svg", metadata=blank)
 
 
 def _saved(figure: Figure, **options: object) -> bytes:
@@ -148,7 +154,5 @@ def _saved(figure: Figure, **options: object) -> bytes:
     return buffer.getvalue()
 
 
-def _longest_label(axes: Axes) -> int:
-    low, high = sorted(axes.get_ylim())
-    ticks = [tick for tick in axes.yaxis.get_majorticklocs() if low <= tick <= high]
-    return max(map(len, axes.yaxis.get_major_formatter().format_ticks(ticks)), default=0)
+def _longest_label(axis: Axis) -> int:
+    return max((len(label) for _, label in shown_ticks(axis)), default=0)

@@ -9,9 +9,6 @@ from contextlib import contextmanager
 
 import matplotlib.style
 import numpy as np
-from matplotlib import ticker
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap
 
 from mdmc_sphere.fitting.printing import printable
@@ -39,8 +36,6 @@ SIGNED = LinearSegmentedColormap.from_list(
 _MOST_IN_LEGEND = 12
 # matplotlib's settings are global: two threads would each restore the other's.
 _STYLE_LOCK = threading.RLock()
-# The ticks in each decade of a logarithmic axis, by the ratio of its ends.
-_LOG_STEPS = {15: (1, 2, 3, 5, 7), 100: (1, 2, 5), 600: (1, 3), np.inf: (1,)}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SETTINGS = {
     "font.size": 10,
@@ -112,13 +107,20 @@ def shortened(text: str, longest: int) -> str:
     return text if len(text) <= longest else f"{text[:half]}…{text[-half:]}"
 
 
+def unit_parts(unit: str | None) -> tuple[str, str]:
+    """A unit's symbol and its subscript, if it has one."""
+    if match := re.fullmatch(r"([mun]?K)_(CMB|RJ)", unit or ""):
+        return match[1].replace("u", "μ"), match[2]
+    return printable(shortened(unit or "", 22)), ""
+
+
 def unit_label(unit: str | None, *, squared: bool = False) -> str:
     """A unit as it is printed in a paper; empty if there is none."""
     if not unit:
         return ""
-    if match := re.fullmatch(r"([mun]?K)_(CMB|RJ)", unit):
-        kelvin = match[1].replace("u", "μ")
-        return rf"{kelvin}$_\mathrm{{{match[2]}}}{'^2' * squared}$"
+    kelvin, subscript = unit_parts(unit)
+    if subscript:
+        return rf"{kelvin}$_\mathrm{{{subscript}}}{'^2' * squared}$"
     if not squared:
         return plain(unit)
     return f"{plain(unit)}²" if unit.isalpha() else f"({plain(unit)})²"
@@ -144,23 +146,3 @@ def number(value: float, _position: int | None = None) -> str:
         digits = re.sub(r"^(-?)1\N{MULTIPLICATION SIGN}", r"\1", digits)
         text = f"{digits}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
     return text.replace("-", "\N{MINUS SIGN}")
-
-
-def plain_ticks(axes: Axes) -> None:
-    """Give numeric axes a few round ticks, each labelled in full."""
-    for axis in (axes.xaxis, axes.yaxis):
-        if not isinstance(axis.get_major_locator(), ticker.FixedLocator):
-            _place_ticks(axis)
-
-
-def _place_ticks(axis: Axis) -> None:
-    low, high = sorted(axis.get_view_interval())
-    locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
-    if axis.get_scale() == "log" and high > 3 * low:
-        steps = next(steps for most, steps in _LOG_STEPS.items() if high / low <= most)
-        locator = ticker.LogLocator(subs=steps, numticks=7)
-    axis.set_major_locator(locator)
-    axis.set_minor_locator(ticker.NullLocator())
-    # Rounding can leave 1e-17 where a linear axis has its zero.
-    tiny = 1e-9 * (high - low) * (axis.get_scale() == "linear")
-    axis.set_major_formatter(lambda value, _: number(value if abs(value) > tiny else 0.0))

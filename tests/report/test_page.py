@@ -1,5 +1,6 @@
 import base64
 import dataclasses
+import io
 import sys
 from collections import Counter
 from html.parser import HTMLParser
@@ -7,11 +8,20 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from PIL import Image
 
 from mdmc_sphere.errors import DataWarning, InputError
 from mdmc_sphere.inference.dimension import Candidate, DimensionChoice
 from mdmc_sphere.pipeline.reporting import describe_scores, write_report
 from mdmc_sphere.report import page
+from mdmc_sphere.report.field_view import subjects
+from mdmc_sphere.report.filters import leakage_panels
+from mdmc_sphere.report.goodness import mismatch_panels
+from mdmc_sphere.report.maps import component_panels, input_panels
+from mdmc_sphere.report.panels import Cell
+from mdmc_sphere.report.style import house_style
+from mdmc_sphere.report.ticks import stamp_ticks
 from mdmc_sphere.report.verdict import judge
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
@@ -163,3 +173,37 @@ def test_scores_are_printed_by_component_and_map(sphere, patch):
     assert float(error_rms) < 0.2 * float(true_rms)
     with pytest.raises(InputError, match="no truth"):
         describe_scores(patch)
+
+
+def _pixels(figure, dpi):
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return Image.open(buffer).convert("RGB")
+
+
+def _drawn(panel):
+    figure = Figure(panel.size)
+    Cell(figure, (0, 0), panel.size).fill(panel)
+    return figure
+
+
+def test_the_pages_maps_look_like_those_that_matplotlib_draws(sphere, patch):
+    for panel in (input_panels(sphere)[0], component_panels(patch)[0]):
+        painted = Image.open(io.BytesIO(panel.jpeg()))
+        with house_style():
+            drawn = _pixels(_drawn(panel), 150).resize(painted.size)
+        first, second = (np.asarray(each.reduce(10), float) for each in (painted, drawn))
+        assert np.abs(first - second).mean() < 2  # of 255
+        assert np.abs(first - second).max() < 60
+
+
+def test_stamped_ticks_are_those_that_matplotlib_draws(sphere):
+    subject = subjects(sphere, "T", None)[0]
+    for panel in (leakage_panels(subject)[0], mismatch_panels(subject)[1]):
+        with house_style():
+            figure = _drawn(panel)
+            expected = _pixels(figure, 50)
+            for axes in figure.axes:
+                stamp_ticks(axes)
+            assert not figure.axes[0].xaxis.get_visible()
+            np.testing.assert_array_equal(_pixels(figure, 50), expected)
