@@ -177,7 +177,7 @@ def trusted_region(mask: Map, margin_deg: float, *, nthreads: int | None = None)
     geometry, margin = mask.geometry, math.radians(margin_deg)
     trusted = kept_on(mask, geometry)
     if margin > 0 and not trusted.all():
-        trusted &= pixels_of(geometry).distance(trusted, margin, nthreads) > margin
+        trusted &= pixels_of(geometry).beyond(trusted, margin, nthreads)
     for distance, _ in pixels_of(geometry).edges():
         trusted &= distance > margin
     return Map(trusted.astype(np.float32), geometry)

@@ -122,6 +122,10 @@ class Pixels(ABC, Generic[G]):
         Past `reach` it need only be larger than that. Open edges do not count.
         """
 
+    def beyond(self, kept: Bools, margin: float, nthreads: int | None) -> Bools:
+        """Return the pixels whose `distance` is over `margin`."""
+        return self.distance(kept, margin, nthreads) > margin
+
     def resample(self, values: np.ndarray, source: Geometry) -> np.ndarray:
         """Bring weights from `source` to these pixels, or flags, which must hold in all of one."""
         if source != self.geometry:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Map, Transform
 from mdmc_sphere.geometry.harmonics import analyse, draw_modes, pixel_window, synthesise
-from mdmc_sphere.geometry.healpix import rings
+from mdmc_sphere.geometry.healpix import edges, rings
 from mdmc_sphere.geometry.healpix.sphere import Sphere, nested_to_ring
 from mdmc_sphere.geometry.preview import preview
 
@@ -122,7 +122,29 @@ def test_reordering_matches_healpy(nside):
     np.testing.assert_array_equal(nested_to_ring(nested), hp.reorder(nested, n2r=True))
 
 
-@pytest.mark.parametrize("nside", [1, 2, 16])
+@pytest.mark.parametrize(("nside", "coarse"), [(4, 4), (8, 4), (12, 3), (16, 2)])
+def test_samples_are_taken_at_the_centres_of_coarser_pixels(nside, coarse):
+    taken = rings.sample(np.arange(12 * nside**2), nside, coarse)
+    cosines = (Sphere(nside).directions()[:, taken] * Sphere(coarse).directions()).sum(axis=0)
+    assert np.arccos(cosines.clip(max=1)).max() <= 1.001 * hp.max_pixrad(nside)
+
+
+@given(st.sampled_from([1, 2, 3, 8]), st.floats(0.5, 1), st.integers(0, 99))
+def test_pixels_beyond_a_margin_are_those_that_every_pair_shows(nside, share, seed):
+    rng, centres = np.random.default_rng(seed), Sphere(nside).directions()
+    kept, margin = rng.random(12 * nside**2) < share**0.1, 3.5 * rng.random() ** 3
+    apart = np.arccos((centres.T @ centres[:, ~kept]).clip(-1, 1)).min(axis=1, initial=np.inf)
+    found, exact = edges.beyond(kept, nside, margin), kept & (apart > margin)
+    assert not (found & ~exact).any()
+    # A masked run counts as a line, also between the centres of its pixels.
+    assert found[apart > np.hypot(margin, np.pi / (3 * nside))].all()
+    alone = np.arange(len(kept)) != rng.integers(len(kept))
+    exact = alone & (centres[:, ~alone][:, 0] @ centres < np.cos(min(margin, np.pi)))
+    if margin < 3:
+        np.testing.assert_array_equal(edges.beyond(alone, nside, margin), exact)
+
+
+@pytest.mark.parametrize("nside", [1, 2, 16, 256])
 def test_halving_and_doubling_match_healpy(nside):
     values = np.random.default_rng(0).random(48 * nside**2)
     coarse = rings.halve(values, 2 * nside, np.add) / 4
@@ -140,7 +162,7 @@ def test_edge_pixels_are_the_masked_ones_with_a_kept_neighbour(nside, share, see
     )
     kept = score > share
     expected = ~kept & kept[hp.get_all_neighbours(nside, pixels)[::2]].any(axis=0)
-    np.testing.assert_array_equal(rings.edge_pixels(kept, nside), pixels[expected])
+    np.testing.assert_array_equal(edges.edge_pixels(kept, nside), pixels[expected])
 
 
 def test_preview_is_the_mollweide_image_that_healpy_draws():

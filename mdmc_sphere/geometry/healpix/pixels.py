@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from mdmc_sphere.arrays import Bools, Complexes, Floats, Ints
 from mdmc_sphere.geometry.base import Geometry, Transform
 from mdmc_sphere.geometry.frames import differ
 from mdmc_sphere.geometry.grids import Grid, TorusGrid, index_type
-from mdmc_sphere.geometry.healpix import rings
+from mdmc_sphere.geometry.healpix import edges, rings
 from mdmc_sphere.geometry.healpix.dipole import dipole_basis
 from mdmc_sphere.geometry.healpix.sht import CHEAP_NSIDE, map_to_alm
 from mdmc_sphere.geometry.healpix.sphere import Sphere
@@ -20,11 +19,6 @@ from mdmc_sphere.geometry.pixels import Offsets
 from mdmc_sphere.geometry.spherical.dipole import Dipole
 from mdmc_sphere.geometry.spherical.pixels import SphericalPixels
 from mdmc_sphere.threads import count_threads
-
-# Distance varies smoothly, so on a large map it is found on a coarser grid and interpolated. That
-# grid keeps this many pixels within the reach, and at least this nside.
-_PIXELS_PER_REACH = 4
-_COARSEST_NSIDE = 256
 
 
 class HealpixPixels(SphericalPixels[Sphere]):
@@ -48,7 +42,10 @@ class HealpixPixels(SphericalPixels[Sphere]):
         return min(super().coupling_reach(lmax), max(limit, lmax))
 
     def distance(self, kept: Bools, reach: float, nthreads: int | None) -> Floats:
-        return _distance(kept, self.geometry.nside, reach, count_threads(nthreads))
+        return edges.distance(kept, self.geometry.nside, reach, count_threads(nthreads))
+
+    def beyond(self, kept: Bools, margin: float, nthreads: int | None) -> Bools:
+        return edges.beyond(kept, self.geometry.nside, margin)
 
     def resample(self, values: np.ndarray, source: Geometry) -> np.ndarray:
         if not isinstance(source, Sphere) or differ(source.frame, self.geometry.frame):
@@ -96,7 +93,7 @@ class HealpixGrid:
         return rings.neighbours(pixels, self.nside)
 
     def edge(self, kept: Bools) -> Ints:
-        return rings.edge_pixels(kept, self.nside)
+        return edges.edge_pixels(kept, self.nside)
 
     def coarsen(self) -> tuple[Grid, Ints]:
         if self.nside == 1:
@@ -106,41 +103,6 @@ class HealpixGrid:
             return coarse, rings.containing(np.arange(self.size), self.nside, coarse.nside)
         numbers = np.arange(coarse.size, dtype=index_type(coarse.size))
         return coarse, rings.double(numbers, coarse.nside)
-
-
-def _distance(kept: Bools, nside: int, reach: float, nthreads: int) -> Floats:
-    from scipy.spatial import KDTree
-
-    edge = rings.pixelisation(nside).pix2vec(rings.edge_pixels(kept, nside))
-    tree = KDTree(edge, leafsize=32, balanced_tree=False)
-
-    def measure(grid: int, wanted: Bools, limit: float) -> Floats:
-        points = rings.pixelisation(grid).pix2vec(np.flatnonzero(wanted))
-        bound = 2 * math.sin(min(limit, math.pi) / 2)
-        chord = tree.query(points, distance_upper_bound=bound, workers=nthreads)[0]
-        return np.where(np.isfinite(chord), 2 * np.arcsin(np.minimum(chord / 2, 1)), limit)
-
-    grid = nside
-    while grid // 2 >= _COARSEST_NSIDE and _PIXELS_PER_REACH * _spacing(grid // 2) <= reach:
-        grid //= 2
-    limit = reach + _spacing(grid)
-    near = kept.copy() if grid == nside else _sample(kept, nside, grid)
-    distance = np.where(near, np.float32(limit), np.float32(0))
-    if grid % 4 == 0:
-        # Most of the sky is far from any edge: rule it out sixteen pixels at a time.
-        wide = limit + rings.pixelisation(grid // 4).max_pixrad()
-        close = measure(grid // 4, np.ones(12 * (grid // 4) ** 2, bool), wide) < wide
-        near &= rings.double(rings.double(close, grid // 4), grid // 2)
-    distance[near] = measure(grid, near, limit)
-    return distance if grid == nside else rings.interpolate(distance, grid, nside)
-
-
-def _sample(kept: Bools, nside: int, grid: int) -> Bools:
-    return kept[rings.containing(np.arange(12 * grid**2), grid, nside)]
-
-
-def _spacing(nside: int) -> float:
-    return math.sqrt(math.pi / 3) / nside
 
 
 def _mollweide(rows: int, columns: int) -> Floats:

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mdmc_sphere.arrays import Bools, Floats, Ints
-from mdmc_sphere.geometry.grids import distinct, index_type
+from mdmc_sphere.arrays import Floats, Ints
+from mdmc_sphere.geometry.grids import index_type
 from mdmc_sphere.threads import CHUNK, slices
+
+Array: TypeAlias = NDArray[Any]
 
 
 def nside_of(n_pixels: int) -> int:
@@ -28,7 +30,7 @@ def pixelisation(nside: int) -> Any:
 
 
 @lru_cache(maxsize=32)
-def rings(nside: int) -> dict[str, NDArray[Any]]:
+def rings(nside: int) -> dict[str, Array]:
     """Return `theta`, `phi0`, `nphi` and `ringstart` of every ring, north to south."""
     return pixelisation(nside).sht_info()
 
@@ -50,48 +52,66 @@ def containing(pixels: Ints, nside: int, other_nside: int) -> Ints:
     return found
 
 
-def _families(nside: int) -> Iterator[tuple[slice, int, Ints]]:
-    """For each ring yield its pixels, a pixel at 2 nside, and their children counted from there.
+def _families(coarse: Array, fine: Array, nside: int) -> Iterator[tuple[Array, list[Array]]]:
+    """Yield views of a map at `nside`, each with the views of its children in one at 2 nside.
 
-    The children, (4, ring length), are in NESTED order: south, east, west and north.
+    The children are in NESTED order: south, east, west and north.
     """
-    fine = ring_table(2 * nside)
+    table, fine_table = ring_table(nside), ring_table(2 * nside)
 
-    @lru_cache(maxsize=2)  # the rings of the belt alternate between two patterns
-    def pattern(length: int, shift: float, *three: tuple[int, int, float]) -> Ints:
-        above, level, below = three
-        turns = (np.arange(length) + shift) / length
-        children = np.empty((4, length), np.intp)
-        for row, (start, size, offset), side in zip(
-            children, (below, level, level, above), (0, 0.5, -0.5, 0), strict=True
-        ):
-            row[:] = turns * size + (start + 0.5 + side - offset)
-            if row[0] < start:
-                row[0] += size
-        return children
+    def quarters(values: Array, start: int, length: int, _: float) -> Array:
+        return values[start : start + length].reshape(4, -1)
 
-    for ring, (start, length, shift) in enumerate(ring_table(nside)):
-        first = fine[2 * ring][0]
-        three = [(begin - first, *rest) for begin, *rest in fine[2 * ring : 2 * ring + 3]]
-        yield slice(start, start + length), first, pattern(length, shift, *three)
+    for ring in (*range(nside), *range(3 * nside - 1, 4 * nside - 1)):
+        north, level, south = (
+            quarters(fine, *each) for each in fine_table[2 * ring : 2 * ring + 3]
+        )
+        # A quarter of the ring nearer the pole lacks the outer corners of its parents.
+        first = int(ring < nside)
+        children = [south[:, first::2], level[:, 1::2], level[:, ::2], north[:, 1 - first :: 2]]
+        yield quarters(coarse, *table[ring]), children
+
+    # In the belt every other ring starts at longitude 0, and its first pixel lies across it.
+    parents, belt = _belt(coarse, nside)[1:-1], _belt(fine, 2 * nside)[1:-1]
+    for rows in slices(len(parents), 2 * max(CHUNK // (16 * nside), 1)):
+        own, part = parents[rows], belt[2 * rows.start : 2 * rows.stop + 1]
+        north, level, south = part[:-1:4], part[1::4], part[2::4]
+        yield own[::2, 0], [south[:, 0], level[:, 0], level[:, -1], north[:, 0]]
+        yield own[::2, 1:], [south[:, 2::2], level[:, 2::2], level[:, 1:-1:2], north[:, 2::2]]
+        north, level, south = part[2:-1:4], part[3::4], part[4::4]
+        yield own[1::2], [south[:, 1::2], level[:, 1::2], level[:, ::2], north[:, 1::2]]
 
 
-def halve(values: NDArray[Any], nside: int, reduce: np.ufunc) -> NDArray[Any]:
+def _belt(values: Array, nside: int) -> Array:
+    """A view of the rings of full length, (2 nside + 1, 4 nside)."""
+    cap = 2 * nside * (nside - 1)
+    return values[cap : len(values) - cap].reshape(-1, 4 * nside)
+
+
+def halve(values: Array, nside: int, reduce: np.ufunc) -> Array:
     """Reduce each four pixels of a map to one at nside / 2."""
     coarse = np.empty(3 * nside**2, values.dtype)
-    values = np.ascontiguousarray(values)
-    for pixels, first, children in _families(nside // 2):
-        reduce.reduce(values[first:].take(children), out=coarse[pixels])
+    for parents, (south, east, west, north) in _families(coarse, values, nside // 2):
+        reduce(reduce(reduce(south, east), west), north, out=parents)
     return coarse
 
 
-def double(values: NDArray[Any], nside: int) -> NDArray[Any]:
+def double(values: Array, nside: int) -> Array:
     """Copy each pixel of a map to its four at 2 nside."""
     fine = np.empty(48 * nside**2, values.dtype)
-    for pixels, first, children in _families(nside):
+    for parents, children in _families(values, fine, nside):
         for child in children:
-            fine[first:][child] = values[pixels]
+            child[...] = parents
     return fine
+
+
+def sample(values: Array, nside: int, coarse_nside: int) -> Array:
+    """Return a map's values at the pixel centres of an nside that divides its own."""
+    step, coarse = nside // coarse_nside, np.empty(12 * coarse_nside**2, values.dtype)
+    level = ring_table(nside)[step - 1 :: step]
+    for (to, size, shift), (start, length, _) in zip(ring_table(coarse_nside), level, strict=True):
+        coarse[to : to + size] = values[start + int(shift * step) : start + length : step]
+    return coarse
 
 
 def change_nside(values: np.ndarray, nside: int, target: int) -> np.ndarray:
@@ -118,9 +138,9 @@ def nested_numbers(nside: int) -> Ints:
     if nside <= 64:
         return pixelisation(nside).ring2nest(np.arange(12 * nside**2)).astype(dtype)
     coarse, fine = 4 * nested_numbers(nside // 2).astype(dtype), np.empty(12 * nside**2, dtype)
-    for pixels, first, children in _families(nside // 2):
+    for parents, children in _families(coarse, fine, nside // 2):
         for number, child in enumerate(children):
-            fine[first:][child] = coarse[pixels] + number
+            np.add(parents, number, out=child)
     return fine
 
 
@@ -154,41 +174,3 @@ def neighbours(pixels: Ints, nside: int) -> Ints:
     for part in slices(len(pixels), CHUNK):
         found[:, part] = pixelisation(nside).neighbors(pixels[part].astype(np.int64))[:, ::2].T
     return found
-
-
-def edge_pixels(kept: Bools, nside: int) -> Ints:
-    """Return the masked pixels that share a side with a kept one, in order.
-
-    Such a pixel lies next to a run of kept pixels in the ring above or below. Runs are few, so
-    intersecting them spares a look at the neighbours of every masked pixel.
-    """
-    starts, lengths = (rings(nside)[key].astype(np.int64) for key in ("ringstart", "nphi"))
-    changes = np.flatnonzero(kept[1:] != kept[:-1]) + 1
-    cuts = distinct(np.concatenate([changes, starts, [len(kept)]]))
-    is_kept = kept[cuts[:-1]]
-    first, stop = cuts[:-1][is_kept], cuts[1:][is_kept]
-    gap_first, gap_stop = cuts[:-1][~is_kept], cuts[1:][~is_kept]
-    ring = np.searchsorted(starts, first, side="right") - 1
-
-    # Runs end where rings do, and the polar rings also touch themselves.
-    candidates = [starts, starts + lengths - 1, np.arange(4), len(kept) - 1 - np.arange(4)]
-    for step in (-1, 0, 1):
-        other = np.clip(ring + step, 0, len(starts) - 1)
-        stretch = lengths[other] / lengths[ring]
-        low = starts[other] + ((first - starts[ring]) * stretch).astype(np.int64) - 1
-        high = starts[other] + np.ceil((stop - starts[ring]) * stretch).astype(np.int64) + 1
-        run, gap = _ranges(
-            np.searchsorted(gap_stop, low, side="right"), np.searchsorted(gap_first, high)
-        )
-        overlap = np.maximum(low[run], gap_first[gap]), np.minimum(high[run], gap_stop[gap])
-        candidates.append(_ranges(*overlap)[1])
-    pixels = distinct(np.concatenate(candidates))
-    pixels = pixels[~kept[pixels]]
-    return pixels[kept[neighbours(pixels, nside)].any(axis=0)]
-
-
-def _ranges(starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
-    """The members of all ``range(start, stop)``, after the number of the range each is from."""
-    counts = stops - starts
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) + (stops - np.cumsum(counts))[owner]
