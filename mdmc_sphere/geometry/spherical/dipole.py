@@ -5,11 +5,14 @@ counted from the arc's first pixel. Arcs of one length and spacing share those t
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.pixels import Factor, check_finite, weighted_sum
+
+_SAMPLE_SIZE = 1 << 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,9 @@ class Dipole:
     ) -> None:
         self._weights, self._blocks, self._basis, self._dual = weights, blocks, basis, basis * areas
         self._rows = [block.rows(weights) for block in blocks]
+        self._waves: dict[np.dtype[Any], list[Floats]] = {}
+        stride = weights.size // _SAMPLE_SIZE | 1
+        self._sample = np.flatnonzero(weights.reshape(-1)[::stride]) * stride
         products = np.concatenate(
             [
                 rows @ (each.waves[:, None] * each.waves).reshape(9, -1).T
@@ -52,25 +58,27 @@ class Dipole:
             weighted_sum(values, self._weights)
             values *= factor(self._weights)
             return
-        blocks, basis = self._blocks, self._basis
-        every = [block.rows(values) for block in blocks]
-        if not np.isfinite(sums := self._sums(every)).all():
+        if (waves := self._waves.get(values.dtype)) is None:
+            waves = [block.waves.astype(values.dtype, copy=False) for block in self._blocks]
+            self._waves[values.dtype] = waves
+        every = [block.rows(values) for block in self._blocks]
+        # Taking most of the monopole out first leaves a remainder small enough for float32 to sum.
+        values -= np.median(values.take(self._sample)) if self._sample.size else 0
+        if not np.isfinite(sums := self._sums(every, waves)).all():
             np.copyto(values, 0, where=self._weights == 0)
-            sums = check_finite(self._sums(every))
+            sums = check_finite(self._sums(every, waves))
         amplitudes = self._inverse @ np.einsum("qik,qk->i", self._dual, sums)
-        coefficients = amplitudes @ basis
-        # Taking the monopole out first leaves a remainder small enough for float32 to hold.
-        monopole = values.dtype.type(amplitudes[0])
-        coefficients[:, 0] -= monopole
-        for block, rows, weights in zip(blocks, every, self._rows, strict=True):
-            rows -= monopole
-            rows -= np.dot(coefficients[block.arcs], block.waves).astype(rows.dtype, copy=False)
-            rows *= factor(weights)
+        coefficients = (amplitudes @ self._basis).astype(values.dtype)
+        for block, rows, own in zip(self._blocks, every, waves, strict=True):
+            rows -= np.dot(coefficients[block.arcs], own)
+        values *= factor(self._weights)
 
-    def _sums(self, every: list[Floats]) -> Floats:
-        """Each arc's weighted sums against its waves, (arcs, 3), added up in float64."""
-        sums = np.empty((len(self._basis), 3))
+    def _sums(self, every: list[Floats], waves: list[Floats]) -> Floats:
+        """Each arc's weighted sums against its waves, (arcs, 3)."""
+        sums = np.empty((len(self._basis), 3), every[0].dtype)
         with np.errstate(invalid="ignore"):
-            for block, rows, weights in zip(self._blocks, every, self._rows, strict=True):
-                np.dot(rows * weights, block.waves.T, out=sums[block.arcs])
+            for block, rows, weights, own in zip(
+                self._blocks, every, self._rows, waves, strict=True
+            ):
+                np.dot(rows * weights, own.T, out=sums[block.arcs])
         return sums
