@@ -136,10 +136,10 @@ def overlapped(
 class Backlog:
     """Transforms that are put off, so as to use the cores that a fit or a drawing leaves idle.
 
-    The jobs run in turn on a thread of their own, from `start` on. Each is called with the threads
-    that it may use: all but one, until a result is asked for. They should spend their time in long
-    calls that release Python's lock, and must not warn. Leaving the `with` block drops those that
-    have not begun.
+    From `start` on, the jobs run in turn on a thread of their own, and each is called with the
+    threads that it may use: all but one, or all if it is the last. Whoever waits for a result
+    takes up the next job meanwhile. Jobs should spend their time in long calls that release
+    Python's lock, and must not warn. Leaving the `with` block drops those that have not begun.
 
     Attributes
     ----------
@@ -149,43 +149,54 @@ class Backlog:
 
     def __init__(self, room: float, nthreads: int | None) -> None:
         self._nthreads = count_threads(nthreads)
-        self._spare = self._nthreads - 1
-        self.room = room if self._spare else 0
+        self.room = room if self._nthreads > 1 else 0
         self._pool = _pool(1, self._nthreads)
-        self._started = threading.Event()
-        self._jobs: set[Future[Any]] = set()
+        self._waiting: deque[tuple[Callable[[int], Any], Future[Any]]] = deque()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
-        self.start()
+        self._waiting.clear()
         self._pool.shutdown()
 
     @property
     def is_busy(self) -> bool:
-        """Whether any job is yet to end."""
-        return bool(self._jobs)
+        """Whether any job is yet to begin."""
+        return bool(self._waiting) and self._nthreads > 1
 
     def add(self, job: Callable[[int], Result]) -> Callable[[], Result]:
         """Queue a job, and return a function that waits for its result."""
-        if not self._spare:
-            return functools.partial(job, 1)
-        self._pool.submit(self._started.wait)
-        self._jobs.add(future := self._pool.submit(lambda: job(self._spare)))
-        future.add_done_callback(self._jobs.discard)
+        future: Future[Result] = Future()
+        self._waiting.append((job, future))
 
         def result() -> Result:
-            self._spare = self._nthreads
-            self.start()
+            while not future.done() and self._do_next():
+                pass
             return future.result()
 
         return result
 
     def start(self) -> None:
-        """Let the jobs begin."""
-        self._started.set()
+        """Let the jobs that are queued begin."""
+
+        def work() -> None:
+            while self._do_next():
+                pass
+
+        if self._nthreads > 1:
+            self._pool.submit(work)
+
+    def _do_next(self) -> bool:
+        try:
+            job, future = self._waiting.popleft()
+        except IndexError:
+            return False
+        try:
+            future.set_result(job(self._nthreads - self.is_busy))
+        except Exception as error:
+            future.set_exception(error)
+        return True
 
 
 def _pool(workers: int, nthreads: int) -> ThreadPoolExecutor:

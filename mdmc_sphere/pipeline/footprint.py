@@ -190,11 +190,11 @@ class Coverage:
 
     def padded(self, geometry: Geometry) -> Geometry:
         """The geometry of `filled` maps: an image with open edges gains a border."""
-        return self.fill(geometry).geometry if self._weights else geometry
+        return pixels_of(geometry).graph()[0] if self._weights else geometry
 
     def crop(self, sky: Map) -> Map:
         """Take that border off a map on the outputs' geometry."""
-        return self.fill(self.geometry).crop(sky) if self._weights else sky
+        return sky if sky.geometry == self.geometry else self.fill(self.geometry).crop(sky)
 
     def _once(self, prepare: Callable[[Map], T], geometry: Geometry) -> T:
         with self._locks.setdefault(prepare, Lock()):

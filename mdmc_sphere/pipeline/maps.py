@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
-from typing import Any
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -157,10 +156,8 @@ def make_maps(
 ) -> Separation:
     """Apply each field's filter, and join the fields of each component into one map."""
     components = filter_modes(filters, modes, channels, coverage, harmonics, beam, {})
-    trusted = partial(
-        trusted_sky, coverage, channels, beam.fwhm_arcmin, harmonics.transform.nthreads
-    )
-    return to_maps(components, filters, coverage, harmonics, beam, trusted)
+    trusted = trusted_sky(coverage, channels, beam.fwhm_arcmin, harmonics.transform.nthreads)
+    return replace(to_maps(components, filters, coverage, harmonics, beam), trusted=trusted)
 
 
 def filter_modes(
@@ -199,7 +196,6 @@ def to_maps(
     coverage: Coverage,
     harmonics: Harmonics,
     beam: Beam,
-    find_trusted: Callable[[], Map | None],
 ) -> Separation:
     """The second half, for which the channels' modes need no longer be in memory."""
     coverage = coverage.for_maps
@@ -209,15 +205,13 @@ def to_maps(
         sky = synthesise(components[name], unit=units[name], transform=harmonics.transform)
         return coverage.crop(sky)
 
-    steps: list[Callable[[], Any]] = [find_trusted]
-    steps += [partial(make_map, name) for name in components]
-    trusted, *made = overlapped(operator.call, steps, harmonics.transform.nthreads)
+    made = overlapped(make_map, components, harmonics.transform.nthreads)
     return Separation(
         maps=dict(zip(components, made, strict=True)),
         alms=_alms(components, coverage.geometry),
         beam=beam,
         pixel_window=harmonics.pixel_window,
-        trusted=trusted,
+        trusted=None,
     )
 
 

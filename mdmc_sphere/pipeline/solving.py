@@ -84,7 +84,7 @@ def solve(
 ) -> Result:
     """Transform, fit and filter. Warnings are recorded in the result, not issued.
 
-    If the filters are ready before the transforms, `meanwhile` gets the result without its maps.
+    `meanwhile` gets the result without its maps, once or twice, while transforms are under way.
     """
     config, path = plan.loaded.config, plan.loaded.path
     sources = [*plan.inputs.sources, *plan.inputs.differences]
@@ -213,7 +213,12 @@ def _solve_within(
             meanwhile(result)
         components = filter_modes(filters, modes, channels, coverage, harmonics, beam, ready)
         del modes, ready
-        separation = to_maps(components, filters, coverage, harmonics, beam, trusted)
+        region = trusted()
+        made = backlog.add(lambda _: to_maps(components, filters, coverage, harmonics, beam))
+        if meanwhile:
+            backlog.start()
+            meanwhile(result)
+        separation = replace(made(), trusted=region)
     notes = {"geometry_of": config.maps.geometry, "folder": str(plan.loaded.folder)}
     notes |= _mask_in_maps(config)
     return replace(result, **vars(separation), provenance=provenance(origins, stages) | notes)

@@ -26,7 +26,7 @@ def test_a_run_with_a_backlog_is_the_run_on_one_thread(toy, tmp_path, monkeypatc
     monkeypatch.setattr(Backlog, "is_busy", True)
     found = mdmc.run(config, tmp_path / "two", nthreads=2)
 
-    assert len(put_off) == 1 + 3  # the trusted region, and the maps that there is room for
+    assert len(put_off) == 1 + 3 + 1  # the trusted region, the maps that have room, the outputs
     np.testing.assert_array_equal(found.trusted.values, expected.trusted.values)
     for name, sky in expected.maps.items():
         np.testing.assert_allclose(found.maps[name].values, sky.values, rtol=1e-9, atol=1e-9)
@@ -57,6 +57,11 @@ def test_jobs_wait_for_the_start_and_are_dropped_at_the_end():
     with Backlog(1, 2) as backlog:
         backlog.add(done.append)
         assert backlog.is_busy
-    with Backlog(1, 2) as backlog:
-        backlog.add(done.append)
-        assert backlog.add(lambda _: done.copy())() == [2]
+    assert done == []
+
+
+@pytest.mark.parametrize(("nthreads", "expected"), [(1, [1, 1, 1]), (3, [2, 2, 3])])
+def test_whoever_waits_does_the_jobs_and_only_the_last_has_every_thread(nthreads, expected):
+    with Backlog(1, nthreads) as backlog:
+        results = [backlog.add(lambda threads: threads) for _ in expected]
+        assert [result() for result in results] == expected

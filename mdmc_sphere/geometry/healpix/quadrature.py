@@ -19,7 +19,7 @@ SMALLEST_NSIDE = 64
 
 # The polar region fades out like an error function, in units of rings.
 _FADE_CENTRE, _FADE_WIDTH, _POLAR_RINGS = 24, 2.8, 35
-_GAUSS_RINGS = 96
+_GAUSS_RINGS = 56  # exact for the products of harmonics up to l = 3 nside, this near a pole
 _POLAR_ITERATIONS = 4
 
 

@@ -72,7 +72,7 @@ class SphereCoupling:
         alm, held = self.weights.values, self.weights.lmax
         ell = np.concatenate([np.arange(m, held + 1) for m in range(held + 1)])
         faded = alm * np.sin(np.pi * np.minimum(1 - ell / held, 0.5)) ** 2
-        weights, edges = (_cut(a, held, lmax) for a in (alm, _squared_gradient(faded, held, 1)))
+        weights, edges = _cut(alm, held, lmax), _squared_gradient(faded, held, lmax, 1)
         corner, scale = without_offsets(
             plain, weights / math.sqrt(self.mean_square), _with_unit_mean(edges), lmax
         )
@@ -84,18 +84,28 @@ class SphereCoupling:
         )
 
     def _symmetric_part(self, columns: Floats, combination: Combination) -> Floats:
+        spins = _SPINS[combination]
+        # Where a spin is 0 the functions are even or odd as l is, and half of the nodes suffice.
+        step = 1 if spins[1] else 2
+        north, south = self.overlap[: len(self.overlap) // step], self.overlap[::-1]
+        overlaps = [north] if step == 1 else [north + s * south[: len(north)] for s in (1, -1)]
         # Neighbouring columns are often zero outside a short run of multipoles.
         blocks = []
         for group in slices(columns.shape[1], _COLUMNS_AT_ONCE):
             if (used := np.flatnonzero(columns[:, group].any(axis=1))).size:
-                blocks.append((slice(used[0], used[-1] + 1), group))
+                blocks += [(slice(used[0] + k, used[-1] + 1, step), group) for k in range(step)]
         total = np.zeros(columns.shape)
-        for part in slices(len(self.cosines), max(_TABLE_SIZE // len(self.ell), 256)):
-            table = wigner_d(self.cosines[part], len(self.ell) - 1, *_SPINS[combination])
-            correlation = np.zeros((table.shape[1], columns.shape[1]))
+        for part in slices(len(north), max(_TABLE_SIZE // len(self.ell), 256)):
+            table = wigner_d(self.cosines[part], len(self.ell) - 1, *spins)
+            correlations = np.zeros((step, table.shape[1], columns.shape[1]))
             for rows, group in blocks:
-                correlation[:, group] = table[rows].T @ columns[rows, group]
-            total += table @ (correlation * self.overlap[part, None])
+                correlations[rows.start % step, :, group] = table[rows].T @ columns[rows, group]
+            for parity in range(step):
+                weighted = sum(
+                    each * overlaps[parity ^ own][part, None]
+                    for own, each in enumerate(correlations)
+                )
+                total[parity::step] += table[parity::step] @ weighted
         return total
 
 
@@ -167,7 +177,8 @@ def sphere_coupling(pixels: Rings, weights: Floats, lmax: int, nthreads: int) ->
     mean_square = pixels.mean(square)
     [direct] = pixels.integrate(square[None], low_lmax, nthreads=nthreads)
     low = Modes(_cut(alm, mask_lmax, low_lmax), pixels.geometry, low_lmax, False)
-    footprint = _footprint([direct, _squared_gradient(low.values, low_lmax, nthreads)], low_lmax)
+    edges = _squared_gradient(low.values, low_lmax, low_lmax, nthreads)
+    footprint = _footprint([direct, edges], low_lmax)
     power = _variance_by_l(alm, alm, mask_lmax) / mean_square
     # Two multipoles are coupled by the weights' power up to their sum. What varies from pixel to
     # pixel is white, and goes on past the pixels' own last multipole.
@@ -211,6 +222,7 @@ def _coupling(
     legval = np.polynomial.legendre.legval
     overlap = legval(np.cos(footprint.separation), power[: _FOOTPRINT_LMAX + 1])
     n_nodes = last + (len(power) + 1) // 2  # exact for the product of the three polynomials
+    n_nodes += n_nodes % 2  # so that they come in pairs
     cosines = np.cos(ducc0.misc.GL_thetas(n_nodes))
     return SphereCoupling(
         ell=np.arange(last + 1.0),
@@ -258,16 +270,17 @@ def _cut(alm: Complexes, lmax: int, low_lmax: int) -> Complexes:
     return np.concatenate(rows, dtype=complex)
 
 
-def _squared_gradient(alm: Complexes, lmax: int, nthreads: int) -> Complexes:
-    """The a_lm of the squared gradient of a map."""
+def _squared_gradient(alm: Complexes, lmax: int, wanted: int, nthreads: int) -> Complexes:
+    """The a_lm of the squared gradient of a map, up to `wanted`."""
     import ducc0
 
-    n_rings = 3 * lmax // 2 + 2
-    options = {"lmax": lmax, "geometry": "GL", "nthreads": nthreads}
+    n_rings = ducc0.fft.good_size(lmax + wanted // 2 + 2, True)
+    options = {"geometry": "GL", "nthreads": nthreads}
     gradient = ducc0.sht.synthesis_2d_deriv1(
-        alm=alm[None], ntheta=n_rings, nphi=2 * n_rings, **options
+        alm=alm[None], lmax=lmax, ntheta=n_rings, nphi=2 * n_rings, **options
     )
-    return ducc0.sht.analysis_2d(map=(gradient**2).sum(axis=0)[None], spin=0, **options)[0]
+    square = (gradient**2).sum(axis=0)[None]
+    return ducc0.sht.analysis_2d(map=square, spin=0, lmax=wanted, **options)[0]
 
 
 def _with_unit_mean(alm: Complexes) -> Complexes:
