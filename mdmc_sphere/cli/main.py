@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -42,4 +44,7 @@ def _program(
 
 def main() -> None:
     """Run the `mdmc` command."""
+    # Imports make a million objects that live to the end, and each collection would visit them.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="mdmc")

@@ -52,7 +52,7 @@ class Depths:
                 found = variance()
                 self.key[name] = xxhash.xxh3_128_hexdigest(found.values.data) + repr(found.geometry)
                 self.variances[name] = distinct.setdefault(self.key[name], variance)
-                total = total + _variance_on(found, geometry)
+                total = total + variance_on(found, geometry)
                 seen[found.geometry] = seen.get(found.geometry, True) & (found.values > 0)
         self.seen = [
             Map(each.astype(np.float32), on) for on, each in seen.items() if not each.all()
@@ -76,8 +76,8 @@ def _read_variance(read: Callable[[], Map], name: str) -> Map:
     return relative_variance(read(), f"The map of `hits` or `ivar` of channel {name!r}")
 
 
-def _variance_on(variance: Map, geometry: Geometry) -> Floats:
-    """A variance on other pixels, where the 0 of those not seen must not pass for low noise."""
+def variance_on(variance: Map, geometry: Geometry) -> Floats:
+    """Return a variance on other pixels, where the 0 of unseen ones must not pass for low noise."""
     if variance.geometry == geometry:
         return variance.values
     seen = Map((variance.values > 0).astype(np.float32), variance.geometry)
@@ -85,7 +85,7 @@ def _variance_on(variance: Map, geometry: Geometry) -> Floats:
 
 
 def on_pixels(weights: Map, geometry: Geometry) -> Floats:
-    """Return the values of weights, or of a variance, on other pixels."""
+    """Return the values of weights on other pixels."""
     return pixels_of(geometry).resample(weights.values, weights.geometry)
 
 

@@ -139,7 +139,7 @@ def make_weights(
     # Interpolation between unrelated pixels can leave a trace of weight on a dropped one.
     if unrelated:
         found[coarsest] *= pixels_of(coarsest).resample(kept, finest)
-    for seen in observed:
+    for seen in [*observed, mask]:
         if seen is not None and seen.geometry in found and seen.geometry != finest:
             found[seen.geometry] *= seen.values > 0
     return {geometry: Map(values, geometry) for geometry, values in found.items()}

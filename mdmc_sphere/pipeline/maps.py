@@ -12,7 +12,7 @@ from mdmc_sphere.arrays import Complexes, Floats
 from mdmc_sphere.errors import issue_warnings
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Geometry, Map, Modes
-from mdmc_sphere.geometry.depth import on_pixels
+from mdmc_sphere.geometry.depth import variance_on
 from mdmc_sphere.geometry.harmonics import synthesise
 from mdmc_sphere.geometry.masks import trusted_region
 from mdmc_sphere.geometry.pixels import pixels_of
@@ -119,7 +119,7 @@ def _depth(coverage: Coverage, maker: NeedletMaps) -> Depth | None:
     def measured(read: Callable[[], Map] | None) -> tuple[float, Floats]:
         if read is None:
             return 1.0, np.ones(len(Cells(maker.canvas, FINEST).areas))
-        variance = on_pixels(read(), geometry)
+        variance = variance_on(read(), geometry)
         mean = pixels.mean(variance * kept) / pixels.mean(kept)
         sky = Map(np.log(np.where(variance > 0, variance / mean, 1.0)), geometry)
         sky = sky if filling.weights is None else filling.fill(geometry).apply(sky, overwrite=True)

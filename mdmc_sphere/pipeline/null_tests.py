@@ -15,7 +15,7 @@ from mdmc_sphere.errors import warn
 from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.geometry.base import Modes
 from mdmc_sphere.geometry.coupling import Footprint
-from mdmc_sphere.geometry.depth import on_pixels
+from mdmc_sphere.geometry.depth import variance_on
 from mdmc_sphere.geometry.harmonics import combine, cross_power
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.purity import PURE_B
@@ -87,7 +87,7 @@ class Measured:
         geometry, variance = self.coverage.geometry, self.coverage.depths.variances.get(channel)
         if (key := (pair.count("B"), variance)) not in self.footprints:
             sky = np.asarray(self._product(pair))
-            patterns = [sky] if variance is None else [sky * on_pixels(variance(), geometry), sky]
+            patterns = [sky] if variance is None else [sky * variance_on(variance(), geometry), sky]
             self.footprints[key] = pixels_of(geometry).footprint(patterns, self.nthreads)
         return self.footprints[key]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -31,6 +32,7 @@ from mdmc_sphere.pipeline.inputs.files import (
     stated_in_header,
 )
 from mdmc_sphere.pipeline.inputs.memory import backlog_bytes, check_memory, mode_store
+from mdmc_sphere.pipeline.inputs.sources import read_ahead
 from mdmc_sphere.pipeline.maps import filter_modes, output_beam, suited_to_sky, to_maps, trusted_sky
 from mdmc_sphere.pipeline.null_tests import Measured, null_tests
 from mdmc_sphere.pipeline.progress import Stages, provenance
@@ -40,7 +42,7 @@ from mdmc_sphere.pipeline.transforms import Harmonics, Transformed, transform_so
 from mdmc_sphere.result import Result
 from mdmc_sphere.separation.design import make_filter
 from mdmc_sphere.spectra.bands import Bands
-from mdmc_sphere.threads import Backlog
+from mdmc_sphere.threads import Backlog, count_threads
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,12 @@ def solve(
     sources = [*plan.inputs.sources, *plan.inputs.differences]
     transform = Transform(config.run.transform, config.run.precise, nthreads)
     home = path.parent if path and use_cache else None
-    with recorded_warnings() as doubts, mode_store(config, sources, home=home) as cache:
+    room = backlog_bytes(config, sources) if count_threads(nthreads) > 1 else 0
+    with recorded_warnings() as doubts, ExitStack() as stack:
+        cache = stack.enter_context(mode_store(config, sources, home=home))
+        fill_mask = read_fill_mask(config)
+        if config.mask is not None:  # whose reading and tapering leave a core idle
+            sources = stack.enter_context(read_ahead(sources, room))
         purify = config.mask is None or config.mask.purify
         harmonics = Harmonics(config.pixel_window, transform, cache, purify)
         mask, count = read_configured_mask(config), len(plan.inputs.sources)
@@ -102,7 +109,7 @@ def solve(
         )
 
         def work(coverage: Coverage) -> Result:
-            with Backlog(backlog_bytes(config, sources), nthreads) as backlog:
+            with Backlog(room, nthreads) as backlog:
                 return _solve_within(plan, coverage, harmonics, stages, backlog, meanwhile)
 
         result = within_coverage(
@@ -112,7 +119,7 @@ def solve(
             apodize_deg=config.mask.apodize_deg if config.mask else None,
             purify=purify,
             fills_apart=config.maps.fills_apart,
-            fill_mask=read_fill_mask(config),
+            fill_mask=fill_mask,
             output=next(
                 (s.geometry for s in sources if s.channel.name == config.maps.geometry), None
             ),
@@ -214,11 +221,11 @@ def _solve_within(
         components = filter_modes(filters, modes, channels, coverage, harmonics, beam, ready)
         del modes, ready
         region = trusted()
-        made = backlog.add(lambda _: to_maps(components, filters, coverage, harmonics, beam))
+        synthesised = backlog.add(lambda _: to_maps(components, filters, coverage, harmonics, beam))
         if meanwhile:
             backlog.start()
             meanwhile(result)
-        separation = replace(made(), trusted=region)
+        separation = replace(synthesised(), trusted=region)
     notes = {"geometry_of": config.maps.geometry, "folder": str(plan.loaded.folder)}
     notes |= _mask_in_maps(config)
     return replace(result, **vars(separation), provenance=provenance(origins, stages) | notes)

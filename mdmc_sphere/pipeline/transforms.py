@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -97,7 +96,7 @@ def transform_sources(
 
     The filled maps of the last sources, as many as it has room for, are left to the `backlog`.
     """
-    sizes = [each.itemsize * len(each.fields) * math.prod(each.geometry.shape) for each in sources]
+    sizes = [each.n_bytes for each in sources]
 
     def step(number: int) -> Transformed:
         return _transform(
@@ -107,6 +106,7 @@ def transform_sources(
             harmonics,
             for_spectra=for_spectra,
             for_maps=for_maps,
+            is_first=number == 0,
             with_preview=previews and number < _MOST_PREVIEWS,
             backlog=backlog if backlog and sum(sizes[number:]) <= backlog.room else None,
         )
@@ -122,6 +122,7 @@ def _transform(
     *,
     for_spectra: bool,
     for_maps: bool,
+    is_first: bool,
     with_preview: bool,
     backlog: Backlog | None,
 ) -> Transformed:
@@ -171,6 +172,10 @@ def _transform(
     if coverage.weights is None and filling.weights is None:
         whole = modes(key, tapered_modes, source.fields, geometry, lmax)
         return Transformed(source, content, key, whole, whole, image)
+    own = digest(origin, filling.key, "filled", wanted, harmonics.purify)
+    to_fill = for_maps and not harmonics.cache.holds_array(own)
+    if is_first and to_fill and filling.weights is not None:
+        filling.fill(geometry)  # now, while the second source has a transform to do meanwhile
     purifier = coverage.purifier(geometry) if for_spectra and "B" in source.fields else None
     needs_plain = for_spectra and not (purifier and harmonics.b_alone)
     tapered = modes(key, tapered_modes, source.fields, geometry, lmax) if needs_plain else {}
@@ -179,13 +184,12 @@ def _transform(
         tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
     if not for_maps:
         return Transformed(source, content, key, tapered, {}, image)
-    own = digest(origin, filling.key, "filled", wanted, harmonics.purify)
 
     def filled(fill: Callable[[], Map], nthreads: int | None) -> dict[str, Modes]:
         make = partial(filled_modes, fill, replace(transform, nthreads=nthreads))
         return modes(own, make, source.fields, filling.padded(geometry), wanted)
 
-    if backlog is None or harmonics.cache.holds_array(own):
+    if backlog is None or not to_fill:
         now = filled(partial(filling.filled, sky), transform.nthreads)
         return Transformed(source, content, key, tapered, now, image)
     # The fill's many short steps would each wait for the fit to release Python's lock.

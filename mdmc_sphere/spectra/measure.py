@@ -11,7 +11,7 @@ from mdmc_sphere.arrays import Floats
 from mdmc_sphere.errors import InputError, warn
 from mdmc_sphere.geometry.base import FIELDS, Map, Modes
 from mdmc_sphere.geometry.coupling import Coupling
-from mdmc_sphere.geometry.depth import on_pixels
+from mdmc_sphere.geometry.depth import variance_on
 from mdmc_sphere.geometry.harmonics import common_geometry, cross_power
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.geometry.purity import PURE_B, Purifier
@@ -164,7 +164,7 @@ class Spectrometer:
             return
         distinct, square = list(dict.fromkeys([None, *variances])), weights.values**2
         patterns = (
-            square if each is None else square * on_pixels(each(), weights.geometry)
+            square if each is None else square * variance_on(each(), weights.geometry)
             for each in distinct
         )
         footprint = pixels_of(weights.geometry).footprint(patterns, self._nthreads)
@@ -178,7 +178,7 @@ class Spectrometer:
         averaging, correction = self.averagings[PURE_B], self.corrections[PURE_B]
         distinct = list(dict.fromkeys(variances))
         geometry = purifier.weights.geometry
-        maps = [np.ones(1) if each is None else on_pixels(each(), geometry) for each in distinct]
+        maps = [np.ones(1) if each is None else variance_on(each(), geometry) for each in distinct]
         levels = purifier.white_noise(averaging.shells.ell, maps)
         levels = levels[:, [distinct.index(each) for each in variances]]
         power = correction.mean_square * levels[:, :, None] * np.eye(len(variances))

@@ -178,6 +178,15 @@ def test_missing_healpix_pixels_stay_out_beside_car_pixels_of_less_mean_area(car
     assert not weights[sphere].values[~seen].any()
 
 
+@pytest.mark.parametrize("other", [Car.covering(240), Sphere(16, "C")])
+def test_a_mask_gives_no_weight_to_its_own_masked_pixels_beside_other_pixels(other):
+    geometries, rng = [Sphere(16, "G"), other], np.random.default_rng(0)
+    for own in geometries:
+        kept = rng.random(own.shape) > 0.02
+        weights = make_weights(geometries, mask=Map(kept, own), width_deg=0)
+        assert not weights[own].values[~kept].any()
+
+
 def test_a_ring_on_a_pole_has_an_area_under_no_rule():
     car = Car((23, 45), (-8, -8), (90, 0))  # McEwen and Wiaux's rings
     areas = pixels_of(car).areas

@@ -1,3 +1,4 @@
+import ducc0
 import healpy as hp
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from mdmc_sphere.geometry.harmonics import analyse, draw_modes, pixel_window, sy
 from mdmc_sphere.geometry.healpix import edges, rings
 from mdmc_sphere.geometry.healpix.sphere import Sphere, nested_to_ring
 from mdmc_sphere.geometry.preview import preview
+from mdmc_sphere.geometry.spherical import ring_sums
 
 
 def red_sky(sphere, lmax, fields="TEB"):
@@ -114,6 +116,21 @@ def test_maps_take_native_floats_and_mark_masked_entries():
     assert np.isnan(Map(np.ma.masked_equal(np.arange(12), 3), Sphere(1)).values[3])
     with pytest.raises(InputError, match="do not fit"):
         Map(np.ones(13), Sphere(1))
+
+
+@pytest.mark.parametrize(("spin", "interpolate"), [(0, True), (1, False), (2, True)])
+def test_sums_in_halves_are_those_of_a_single_call(spin, interpolate, monkeypatch):
+    monkeypatch.setattr(ring_sums, "CHEAP_PIXELS", 0)
+    rng, grid = np.random.default_rng(spin), rings.rings(128)
+    maps, weights = rng.normal(size=(1 + bool(spin), 12 * 128**2)), rng.random(511)
+    options, own = (
+        {"lmax": 290, "spin": spin, "nthreads": 1},
+        grid | {"theta_interpol": interpolate},
+    )
+    alm = ducc0.sht.adjoint_synthesis(map=maps, ringfactor=weights, **options, **grid)
+    np.testing.assert_allclose(ring_sums.sum_to_alm(maps, own, weights, **options), alm, atol=1e-8)
+    back = ducc0.sht.synthesis(alm=alm, **options, **grid)
+    np.testing.assert_allclose(ring_sums.sum_to_maps(alm, own, **options), back, atol=1e-6)
 
 
 @pytest.mark.parametrize("nside", [1, 8, 256])

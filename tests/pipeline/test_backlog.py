@@ -2,6 +2,7 @@
 
 import re
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 import mdmc_sphere as mdmc
 from mdmc_sphere.pipeline import solving, transforms
 from mdmc_sphere.pipeline.inputs import memory
+from mdmc_sphere.pipeline.inputs.sources import memory_source, read_ahead
 from mdmc_sphere.report import page
 from mdmc_sphere.threads import Backlog
 
@@ -30,7 +32,8 @@ def test_a_run_with_a_backlog_is_the_run_on_one_thread(toy, tmp_path, monkeypatc
     np.testing.assert_array_equal(found.trusted.values, expected.trusted.values)
     for name, sky in expected.maps.items():
         np.testing.assert_allclose(found.maps[name].values, sky.values, rtol=1e-9, atol=1e-9)
-    assert drawn == titles[2:] + titles[:2]  # the two maps come last, and nothing twice
+    assert drawn == titles
+    assert titles[-2:] == ["cmb", "dust"]  # the maps come last
     one, two = ((tmp_path / each / "report.html").read_text("utf-8") for each in ("one", "two"))
     assert re.findall('src="(.*?)"', one) == re.findall('src="(.*?)"', two) != []
 
@@ -65,3 +68,16 @@ def test_whoever_waits_does_the_jobs_and_only_the_last_has_every_thread(nthreads
     with Backlog(1, nthreads) as backlog:
         results = [backlog.add(lambda threads: threads) for _ in expected]
         assert [result() for result in results] == expected
+
+
+def test_maps_that_were_read_ahead_are_given_once_and_then_read_afresh():
+    sky, calls = mdmc.Map(np.ones(12), mdmc.Sphere(1)), []
+    sources = [memory_source(sky, mdmc.Channel(name), fields="T") for name in "abc"]
+    sources = [
+        replace(s, read=lambda s=s: calls.append(s.channel.name) or s.read()) for s in sources
+    ]
+    with read_ahead(sources, 2 * sky.values.nbytes) as early:
+        early[1].read().values[:] = 0
+        assert calls == ["a", "b"]
+        assert all(each.read().values.all() for each in early)
+    assert calls == ["a", "b", "b", "c"]

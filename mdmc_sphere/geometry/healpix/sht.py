@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mdmc_sphere.geometry.spherical.precision import (
     INTERPOLATION_CONTRAST,
     survey,
 )
+from mdmc_sphere.geometry.spherical.ring_sums import sum_to_alm, sum_to_maps
 from mdmc_sphere.threads import count_threads
 
 # Up to this nside transforms cost so little that they are all made in float64.
@@ -86,29 +88,25 @@ class _Engine:
     def synthesise(self, alm: Complexes, lmax: int) -> Floats:
         if self.transform.backend == "healpy":
             return _synthesise_by_healpy(alm, self.nside, lmax)
-        import ducc0
-
-        return ducc0.sht.synthesis(alm=alm, **self._options(len(alm), lmax))
+        return sum_to_maps(alm, **self._options(len(alm), lmax))
 
     def residual(self, maps: Floats, alm: Complexes, lmax: int) -> Floats:
         fitted = self.synthesise(alm, lmax)
         return np.subtract(maps, fitted, out=fitted)
 
     def _one_pass(self, maps: Floats, lmax: int) -> Complexes:
-        import ducc0
-
         weights, options = quadrature.ring_weights(self.nside), self._options(len(maps), lmax)
-        alm = ducc0.sht.adjoint_synthesis(map=maps, ringfactor=weights, **options)
+        alm = sum_to_alm(maps, weights=weights, **options)
         quadrature.correct_poles(alm, self.nside, lmax, count_threads(self.transform.nthreads))
         return alm
 
-    def _options(self, n_maps: int, lmax: int) -> dict[str, object]:
+    def _options(self, n_maps: int, lmax: int) -> dict[str, Any]:
+        interpolate = self.interpolate and self.nside > CHEAP_NSIDE
         return {
             "lmax": lmax,
             "spin": 2 * (n_maps - 1),
-            "theta_interpol": self.interpolate and self.nside > CHEAP_NSIDE,
+            "rings": {**rings(self.nside), "theta_interpol": interpolate},
             "nthreads": count_threads(self.transform.nthreads),
-            **rings(self.nside),
         }
 
 

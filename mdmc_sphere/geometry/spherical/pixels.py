@@ -19,6 +19,7 @@ from mdmc_sphere.geometry.spherical import coupling
 from mdmc_sphere.geometry.spherical.canvas import SphericalCanvas
 from mdmc_sphere.geometry.spherical.precision import CHEAP_PIXELS
 from mdmc_sphere.geometry.spherical.resampling import resample
+from mdmc_sphere.geometry.spherical.ring_sums import sum_to_alm, sum_to_maps
 from mdmc_sphere.threads import count_threads
 
 
@@ -56,31 +57,17 @@ class SphericalPixels(Pixels[G]):
         This plain sum is how weights act on a map. It gives a_lm, (1 or 2, size): of a spin the
         gradient (E) and the curl (B).
         """
-        import ducc0
-
-        rings = self.rings()
+        rings, threads = self.rings(), count_threads(nthreads)
         maps = maps.astype(float, copy=False) if maps[0].size <= CHEAP_PIXELS else maps
-        return ducc0.sht.adjoint_synthesis(
-            map=self.to_rings(maps),
-            lmax=lmax,
-            spin=spin,
-            ringfactor=self.areas.ravel() * np.ones(len(rings["theta"])),
-            nthreads=count_threads(nthreads),
-            **rings,
-        )
+        areas = self.areas.ravel() * np.ones(len(rings["theta"]))
+        return sum_to_alm(self.to_rings(maps), rings, areas, lmax=lmax, spin=spin, nthreads=threads)
 
     def evaluate(
         self, alm: Complexes, lmax: int, *, spin: int = 0, nthreads: int | None = None
     ) -> Floats:
         """Return the maps of a_lm, (1 or 2, *shape): with a spin, of a gradient and a curl."""
-        import ducc0
-
-        maps = ducc0.sht.synthesis(
-            alm=alm,
-            lmax=lmax,
-            spin=spin,
-            nthreads=count_threads(nthreads),
-            **self.rings(),
+        maps = sum_to_maps(
+            alm, self.rings(), lmax=lmax, spin=spin, nthreads=count_threads(nthreads)
         )
         return self.from_rings(maps)
 

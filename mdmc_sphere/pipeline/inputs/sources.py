@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -50,11 +53,38 @@ class Source:
     resampled_from: Geometry | None = None
     depth: Callable[[], Map] | None = None
 
+    @property
+    def n_bytes(self) -> int:
+        """The size of the map in memory."""
+        return self.itemsize * len(self.fields) * math.prod(self.geometry.shape)
+
 
 def read_alone(source: Source) -> Map:
     """Read a map while no other thread does: astropy's world coordinates are not safe in two."""
     with _READING:
         return source.read()
+
+
+@contextmanager
+def read_ahead(sources: Sequence[Source], room: float) -> Iterator[list[Source]]:
+    """The same sources, of which a thread starts to read the first `room` bytes.
+
+    It stops short of any image with world coordinates, which must be read alone.
+    """
+    pool, started = ThreadPoolExecutor(1), {}
+    for number, source in enumerate(sources):
+        room -= source.n_bytes
+        if room < 0 or source.resampled_from or getattr(source.geometry, "wcs", None):
+            break
+        started[number] = pool.submit(source.read)
+
+    def read(number: int) -> Map:
+        return started.pop(number).result() if number in started else sources[number].read()
+
+    try:
+        yield [replace(each, read=partial(read, number)) for number, each in enumerate(sources)]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def file_source(

@@ -12,7 +12,7 @@ import numpy as np
 from mdmc_sphere.config.loading import load_config
 from mdmc_sphere.errors import InputError, raise_together
 from mdmc_sphere.geometry.base import Map
-from mdmc_sphere.geometry.depth import on_pixels
+from mdmc_sphere.geometry.depth import variance_on
 from mdmc_sphere.geometry.masks import kept_on, soft_part
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.model.noise.base import autos
@@ -131,11 +131,11 @@ def _drawn(source: Source, splits: int, coverage: Coverage) -> DrawnChannel:
     if read is None:
         return DrawnChannel(source.channel, source.geometry, splits, 1.0, levels)
     variance, mean = read(), pixels_of(coverage.geometry).mean
+    common = variance_on(variance, coverage.geometry)
     for field in source.fields:
         square = 1.0 if (weights := coverage.weights_of(field)) is None else weights.values**2
-        ones = np.ones(coverage.geometry.shape, np.float32)
-        levels[field] = mean(square * on_pixels(variance, coverage.geometry)) / mean(square * ones)
-    own = on_pixels(variance, source.geometry)
+        levels[field] = mean(square * common) / mean(square * np.ones_like(common))
+    own = variance_on(variance, source.geometry)
     rms = np.sqrt(np.where(own > 0, own, np.nan))
     return DrawnChannel(source.channel, source.geometry, splits, rms, levels)
 
