@@ -76,6 +76,7 @@ def analyse(
     modes = {}
     for group in _GROUPS[sky.fields]:
         planes = sky.planes[:1] if group == "T" else sky.planes[-2:]
+        planes = planes.astype(float, copy=False) if transform.precise else planes
         planes = pixels.even_maps(planes, power, transform.nthreads)
         found = pixels.to_modes(planes, lmax, wanted or lmax, transform)
         for field, values in zip(group, pixels.even_modes(found, lmax, power), strict=True):

@@ -102,7 +102,7 @@ def fit_quietly(
     if start is not None and not isinstance(start, Fit):
         raise InputError(f"`start` must be a Fit, not {type(start).__name__}.")
     solve = _solver(solver)
-    bands = _first_stage(spectra, mixing_range)
+    bands = first_stage_bands(spectra, mixing_range)
 
     def fit_model(model: Model, solve: Solver = solve) -> Fit:
         found = fit_to(spectra, model, solve, start)
@@ -165,7 +165,9 @@ def _solver(name: str) -> Solver:
     raise InputError(f"solver is {name!r}. Use one of {', '.join(map(repr, SOLVERS))}.")
 
 
-def _first_stage(spectra: SpectralMatrices, limits: tuple[float, float] | None) -> Bools | None:
+def first_stage_bands(
+    spectra: SpectralMatrices, limits: tuple[float, float] | None
+) -> Bools | None:
     """(Q,): the bands that `mixing_range` selects; None if that is all of them."""
     if limits is None:
         return None

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.arrays import Floats
+from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.errors import InputError, issue_warnings
 from mdmc_sphere.fitting.derivatives import frame_at
 from mdmc_sphere.fitting.fit import Fit
@@ -18,7 +18,7 @@ from mdmc_sphere.fitting.joint_fit import JointFit
 from mdmc_sphere.fitting.mismatch import evaluate, pose
 from mdmc_sphere.fitting.solvers.warm_start import pivot_channels, resume
 from mdmc_sphere.inference.errors import estimate_errors
-from mdmc_sphere.inference.estimate import fit_quietly
+from mdmc_sphere.inference.estimate import first_stage_bands, fit_quietly
 from mdmc_sphere.inference.likelihoods.objective import Objective
 from mdmc_sphere.inference.likelihoods.released import ReleasedErrors, released_errors
 from mdmc_sphere.model.gauge import fix_gauge, reported_jacobian
@@ -28,7 +28,11 @@ from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
 def fit_joint(
-    spectra: SpectralMatrices, fits: Mapping[str, Fit], models: Mapping[str, Model]
+    spectra: SpectralMatrices,
+    fits: Mapping[str, Fit],
+    models: Mapping[str, Model],
+    *,
+    mixing_range: tuple[float, float] | None = None,
 ) -> JointFit:
     """Fit T and E together, with every component's TT, TE and EE free in each band.
 
@@ -38,14 +42,20 @@ def fit_joint(
         From `spectral_matrices` with ``field="TE"``.
     fits, models
         Those of "T" and of "E" alone. They give the start, the dimensions and the gains.
+    mixing_range : (lmin, lmax), optional
+        As for `fit`.
     """
-    joint = fit_joint_quietly(spectra, fits, models)
+    joint = fit_joint_quietly(spectra, fits, models, mixing_range=mixing_range)
     issue_warnings(joint.fit.warnings)
     return joint
 
 
 def fit_joint_quietly(
-    spectra: SpectralMatrices, fits: Mapping[str, Fit], models: Mapping[str, Model]
+    spectra: SpectralMatrices,
+    fits: Mapping[str, Fit],
+    models: Mapping[str, Model],
+    *,
+    mixing_range: tuple[float, float] | None = None,
 ) -> JointFit:
     """As `fit_joint`, but the warnings are only recorded in the result."""
     if not {"T", "E"} <= fits.keys() & models.keys():
@@ -61,8 +71,10 @@ def fit_joint_quietly(
         )
     pairs = _pairs(fits, models)
     model = _stacked_model(fits, models, pairs)
-    fit = fit_quietly(spectra, model, start=_stacked_start(spectra, fits))
-    within, coupling = _covariances(fit, model, pairs)
+    fit = fit_quietly(
+        spectra, model, start=_stacked_start(spectra, fits), mixing_range=mixing_range
+    )
+    within, coupling = _covariances(fit, model, pairs, first_stage_bands(spectra, mixing_range))
     return JointFit(fit=fit, pairs=pairs, band_covariance=within, coupling=coupling)
 
 
@@ -210,15 +222,20 @@ def _stacked_start(spectra: SpectralMatrices, fits: Mapping[str, Fit]) -> Fit:
 
 
 def _covariances(
-    fit: Fit, model: Model, pairs: Mapping[str, tuple[str, str]]
+    fit: Fit, model: Model, pairs: Mapping[str, tuple[str, str]], first_stage: Bools | None
 ) -> tuple[dict[str, Floats], dict[str, Floats]]:
     """`JointFit.band_covariance` and `JointFit.coupling`."""
     problem = pose(fit.spectra, model)
     layout, modes = problem.layout, problem.weights[:, None] * problem.active
     gauge = fix_gauge(layout, resume(problem, fit), modes, earlier=pivot_channels(fit))
     frame = frame_at(problem, evaluate(problem, gauge.point))
-    jacobian, objective = reported_jacobian(layout, gauge)[0], Objective(fit.spectra, problem)
-    errors = estimate_errors(frame, fit.spectra, jacobian)
+    (jacobian, reported), objective = (
+        reported_jacobian(layout, gauge),
+        Objective(fit.spectra, problem),
+    )
+    frozen = np.flatnonzero(reported) < layout.n_mixing
+    staged = None if first_stage is None else (first_stage, frozen)
+    errors = estimate_errors(frame, fit.spectra, jacobian, staged)
     if objective.released is not None:
         errors = released_errors(objective, gauge.point, jacobian, errors)
     blocks = {block.component.name: block for block in layout.blocks}

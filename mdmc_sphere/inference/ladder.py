@@ -5,9 +5,10 @@ under a freer model shows that. Two estimates from the same data share most of t
 move is judged against the scatter of their difference, which is smaller than either error.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -27,7 +28,13 @@ _BEYOND_CHANCE = 3.0  # standard deviations
 _LEAST_SCATTER = 0.25  # of the error on r; below it the linear theory of a difference fails
 
 
-def with_ladder(fit: Fit, model: Model, channels: Sequence[Channel]) -> Fit:
+def with_ladder(
+    fit: Fit,
+    model: Model,
+    channels: Sequence[Channel],
+    *,
+    mixing_range: tuple[float, float] | None = None,
+) -> Fit:
     """A fit of r to B modes with its `ladder`, and a warning if r moves by more than chance.
 
     Each rung keeps the model's CMB, noise and gains and its Gaussian priors on the laws' indices,
@@ -40,20 +47,23 @@ def with_ladder(fit: Fit, model: Model, channels: Sequence[Channel]) -> Fit:
         The fit of `model`.
     channels
         Those of the fit. Without their frequencies only blind foregrounds can be tried.
+    mixing_range : (lmin, lmax), optional
+        That of the fit, for every rung.
     """
     cmb = next((item for item in model.components if tensor_shape(item)), None)
     if cmb is None or not fit.parameter_error[name := f"{cmb.name}.r"] > 0:
         return fit
     priors = {key: prior for key, prior in (model.priors or {}).items() if key != name}
     own = replace(settled(model, fit), priors=priors)
-    first = fit_quietly(fit.spectra, own, start=fit)
-    if (pull := _pull(first, own, name, first)) is None:
+    solve = partial(fit_quietly, fit.spectra, mixing_range=mixing_range)
+    first = solve(own, start=fit)
+    if (pull := _pull(first, own, name, first, solve)) is None:
         return fit
     error, rungs = first.parameter_error[name], [_rung("as configured", first, name, 0.0)]
     for label, rival in _rivals(own, cmb, channels, fit.gains):
         with suppress(InputError):
-            found = fit_quietly(fit.spectra, rival)
-            if (other := _pull(found, rival, name, first)) is not None:
+            found = solve(rival)
+            if (other := _pull(found, rival, name, first, solve)) is not None:
                 spread = float(np.linalg.norm(found.parameter_error[name] * other - error * pull))
                 shift = found.parameter_value[name] - first.parameter_value[name]
                 rungs.append(_rung(label, found, name, shift / max(spread, _LEAST_SCATTER * error)))
@@ -92,7 +102,9 @@ def _rivals(
         yield label, replace(base, components=[cmb, *varied], priors=priors)
 
 
-def _pull(fit: Fit, model: Model, name: str, measure: Fit) -> Floats | None:
+def _pull(
+    fit: Fit, model: Model, name: str, measure: Fit, solve: Callable[..., Fit]
+) -> Floats | None:
     """The unit change in the data, whitened as in `measure`, to which a fit's r responds.
 
     That is how the model changes when r is moved and all else is fitted again. The product of two
@@ -102,7 +114,7 @@ def _pull(fit: Fit, model: Model, name: str, measure: Fit) -> Floats | None:
         return None
     held = Prior(value=fit.parameter_value[name] + error / 2)
     spectra, priors = fit.spectra, {**(model.priors or {}), name: held}
-    moved = fit_quietly(spectra, replace(model, priors=priors), start=fit)
+    moved = solve(replace(model, priors=priors), start=fit)
     noise = model.noise_form.terms(spectra)
     parts = [
         (moved.matrices - fit.matrices, measure.matrices, spectra.leakage, spectra.effective_modes)

@@ -64,7 +64,9 @@ def solve_spectra(loaded: LoadedConfig, stages: Stages) -> Result:
         bands = Bands(np.asarray(first.edges), "flat" if first.weighting == "flat" else "l(l+1)")
         try:
             fits, models = fit_fields(recipes, config.fit, bands, spectra, stages)
-            joint = fit_jointly(stacked.spectra, fits, models, stages) if stacked else None
+            joint = (
+                fit_jointly(stacked.spectra, fits, models, config.fit, stages) if stacked else None
+            )
         except InputError as error:
             raise InputError(f"{loaded.name}: {error}") from error
     every = fits | ({"TE": joint.fit} if joint else {})

@@ -166,7 +166,11 @@ def _solve_within(
 
     try:
         fits, models = fit_fields(plan.models, config.fit, bands, spectra, stages)
-        joint = fit_jointly(spectra["TE"], fits, models, stages) if config.fit.joint else None
+        joint = (
+            fit_jointly(spectra["TE"], fits, models, config.fit, stages)
+            if config.fit.joint
+            else None
+        )
     except InputError as error:
         raise InputError(f"{plan.loaded.name}: {error}") from error
     run = Measured(transformed, spectra, coverage, bands, harmonics.transform.nthreads)

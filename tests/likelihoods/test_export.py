@@ -104,6 +104,7 @@ def test_splits_units_names_and_bandpasses_come_back(toy, tmp_path):
         "bandpass": tmp_path / "band.txt",
         "bandpass_convention": "rayleigh_jeans",
     }
+    config["channel"][0]["lmax"] = 41
     result = mdmc.run(config)
     mdmc.export(result, tmp_path / "a.fits")
     again = refit(config, tmp_path / "a.fits")
@@ -113,7 +114,7 @@ def test_splits_units_names_and_bandpasses_come_back(toy, tmp_path):
     assert_same_spectra(result, again, sigma=0.02, errors=0.03)
     file, spectra = sacc.Sacc.load_fits(str(tmp_path / "a.fits")), result.fits["T"].spectra
     first = min(file.tracers)
-    less_noise = (spectra.matrices - spectra.differences[0].matrices)[:, 0, 0]
+    less_noise = (spectra.matrices - spectra.differences[0].matrices)[spectra.active[:, 0], 0, 0]
     assert file.get_ell_cl("cl_00", first, first)[1] == pytest.approx(1e6 * less_noise)
 
 

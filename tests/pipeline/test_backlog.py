@@ -33,7 +33,7 @@ def test_a_run_with_a_backlog_is_the_run_on_one_thread(toy, tmp_path, monkeypatc
     for name, sky in expected.maps.items():
         np.testing.assert_allclose(found.maps[name].values, sky.values, rtol=1e-9, atol=1e-9)
     assert drawn == titles
-    assert titles[-2:] == ["cmb", "dust"]  # the maps come last
+    assert titles[-2:] == ["cmb", "dust at d"]  # the maps come last
     one, two = ((tmp_path / each / "report.html").read_text("utf-8") for each in ("one", "two"))
     assert re.findall('src="(.*?)"', one) == re.findall('src="(.*?)"', two) != []
 

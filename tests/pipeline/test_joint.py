@@ -86,3 +86,15 @@ def test_a_wrong_polarisation_angle_fails_the_null_tests(toy, maps, tmp_path):
 def test_a_joint_fit_needs_t_and_e(toy):
     with pytest.raises(mdmc.InputError, match="`joint` fits T and E together"):
         mdmc.run(toy.config(fit={"joint": True}))
+
+
+def test_a_joint_fit_takes_its_laws_from_the_mixing_range(toy, maps, tmp_path):
+    fit = {"noise": "white", "joint": True, "mixing_range": [30, 64]}
+    result = mdmc.run(config_of(toy, tmp_path, maps, fit=fit))
+    joint = result.joint
+    edges = [edge for edge in toy.edges if edge >= toy.edges[np.argmax(joint.spectra.ell >= 30)]]
+    alone = mdmc.run(config_of(toy, tmp_path, maps, bands={"edges": edges})).joint.fit
+    for name in ("T:dust", "E:dust"):
+        np.testing.assert_allclose(joint.fit.mixing[name], alone.mixing[name], atol=2e-4)
+    variance = joint.band_covariance["dust"][:, 0, 0]
+    np.testing.assert_allclose(variance, joint.fit.spectrum_error["T:dust"] ** 2, rtol=1e-3)

@@ -103,6 +103,8 @@ def _differences(
             noise[:, rows][:, :, rows],
             np.maximum(modes[:, rows].max(axis=1), 1e-3),
             channels=[channels[row] for row in rows],
+            active=active[:, rows] > 0,
+            has_gaps=True,
             leakage=None if leakage is None else leakage[:, rows][:, :, rows],
         )
         for rows in groups

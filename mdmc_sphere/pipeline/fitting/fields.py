@@ -83,12 +83,16 @@ def fit_fields(
 
 
 def fit_jointly(
-    spectra: SpectralMatrices, fits: Mapping[str, Fit], models: Mapping[str, Model], stages: Stages
+    spectra: SpectralMatrices,
+    fits: Mapping[str, Fit],
+    models: Mapping[str, Model],
+    options: FitTable,
+    stages: Stages,
 ) -> JointFit:
     """T and E together, starting from their own fits."""
     with stages.step("joint fit"):
         try:
-            return fit_joint_quietly(spectra, fits, models)
+            return fit_joint_quietly(spectra, fits, models, mixing_range=_mixing_range(options))
         except InputError as error:
             raise InputError(f"in the joint fit of T and E: {error}") from error
 
@@ -108,15 +112,17 @@ def stated_options(config: str) -> dict[str, Any]:
     return {key: stated[key] for key in ("solver", "mixing_range") if key in stated}
 
 
+def _mixing_range(options: FitTable) -> tuple[float, float] | None:
+    return (span[0], span[1]) if (span := options.mixing_range) else None
+
+
 def _fit(
     field: str, recipe: Recipe, spectra: SpectralMatrices, model: Model, options: FitTable
 ) -> Fit:
     """One fit, in which a free law takes the unit of its reference channel."""
-    span = options.mixing_range
+    span = _mixing_range(options)
     try:
-        fit = fit_quietly(
-            spectra, model, solver=options.solver, mixing_range=(span[0], span[1]) if span else None
-        )
+        fit = fit_quietly(spectra, model, solver=options.solver, mixing_range=span)
     except InputError as error:
         raise InputError(f"in the fit of {field}: {error}") from error
     units = {
@@ -124,4 +130,6 @@ def _fit(
         for name, row in fit.reference.items()
         if row is not None
     }
-    return with_ladder(replace(fit, unit=fit.unit | units), model, recipe.channels)
+    return with_ladder(
+        replace(fit, unit=fit.unit | units), model, recipe.channels, mixing_range=span
+    )

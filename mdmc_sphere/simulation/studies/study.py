@@ -95,7 +95,9 @@ class Study:
             values.update({(name, *key): each for key, each in found.items()})
         if "TE" in trials and {"T", "E"} <= fits.keys():
             try:
-                joint = fit_joint_quietly(trials["TE"].spectra, fits, models)
+                joint = fit_joint_quietly(
+                    trials["TE"].spectra, fits, models, mixing_range=self.mixing_range
+                )
             except (InputError, np.linalg.LinAlgError) as error:
                 return Draw(index, failure=f"TE: {error}"), fits
             fits["TE"] = joint.fit
