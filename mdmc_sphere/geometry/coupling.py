@@ -8,6 +8,7 @@ from typing import Literal, Protocol, TypeAlias
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
+from mdmc_sphere.geometry.base import Modes
 
 # The spectra that a mask couples only to themselves.
 Combination: TypeAlias = Literal["T", "E+B", "E-B", "TE", "pure B"]
@@ -28,11 +29,14 @@ class Footprint:
         The correlation functions of P patterns, each scaled to a mean of 1.
     step
         A spacing in l that resolves the largest separation.
+    modes
+        Those of the first pattern up to some multipole, if they are at hand.
     """
 
     separation: Floats
     correlation: Floats
     step: float
+    modes: Modes | None = None
 
 
 class Coupling(Protocol):

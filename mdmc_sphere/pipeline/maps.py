@@ -34,7 +34,7 @@ from mdmc_sphere.separation.local.design import (
 )
 from mdmc_sphere.separation.local.maps import NeedletMaps
 from mdmc_sphere.spectra.bands import Bands
-from mdmc_sphere.threads import count_threads, overlapped
+from mdmc_sphere.threads import count_threads
 
 
 def output_beam(
@@ -205,9 +205,8 @@ def to_maps(
         sky = synthesise(components[name], unit=units[name], transform=harmonics.transform)
         return coverage.crop(sky)
 
-    made = overlapped(make_map, components, harmonics.transform.nthreads)
     return Separation(
-        maps=dict(zip(components, made, strict=True)),
+        maps={name: make_map(name) for name in components},
         alms=_alms(components, coverage.geometry),
         beam=beam,
         pixel_window=harmonics.pixel_window,

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from mdmc_sphere.threads import Backlog, overlapped
 
 _MOST_PREVIEWS = 12
 _MOST_ZEROS = 0.01
+_ALONE_BYTES = 1e8  # a map this large keeps every core busy, and two at once would only take room
 
 
 @dataclass(frozen=True)
@@ -98,12 +101,15 @@ def transform_sources(
     """
     sizes = [each.n_bytes for each in sources]
 
+    turn = Lock() if max(sizes, default=0) > _ALONE_BYTES else nullcontext()
+
     def step(number: int) -> Transformed:
         return _transform(
             sources[number],
             coverage,
             bands,
             harmonics,
+            turn,
             for_spectra=for_spectra,
             for_maps=for_maps,
             is_first=number == 0,
@@ -119,6 +125,7 @@ def _transform(
     coverage: Coverage,
     bands: Bands,
     harmonics: Harmonics,
+    turn: AbstractContextManager[Any],
     *,
     for_spectra: bool,
     for_maps: bool,
@@ -156,12 +163,16 @@ def _transform(
         return {name: Modes(row, on, lmax, harmonics.pixel_window, name) for name, row in rows}
 
     def tapered_modes() -> Iterable[Modes]:
-        return analyse(coverage.tapered(sky), lmax=lmax, wanted=wanted, **options).values()
+        ready = coverage.tapered(sky)
+        with turn:
+            return analyse(ready, lmax=lmax, wanted=wanted, **options).values()
 
     def filled_modes(fill: Callable[[], Map], how: Transform) -> Iterable[Modes]:
-        found = analyse(fill(), lmax=wanted, pixel_window=harmonics.pixel_window, transform=how)
-        if harmonics.purify and filling.weights is not None:
-            found = filling.fill(geometry).purified(found, how)
+        ready = fill()
+        with turn if backlog is None else nullcontext():
+            found = analyse(ready, lmax=wanted, pixel_window=harmonics.pixel_window, transform=how)
+            if harmonics.purify and filling.weights is not None:
+                found = filling.fill(geometry).purified(found, how)
         return found.values()
 
     geometry, transform = source.geometry, harmonics.transform
@@ -181,7 +192,8 @@ def _transform(
     tapered = modes(key, tapered_modes, source.fields, geometry, lmax) if needs_plain else {}
     if purifier:
         pure = partial(purifier.apply, sky, lmax=lmax, **options)
-        tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
+        with turn:
+            tapered[PURE_B] = modes(digest(key, PURE_B), lambda: [pure()], "B", geometry, lmax)["B"]
     if not for_maps:
         return Transformed(source, content, key, tapered, {}, image)
 

@@ -42,6 +42,8 @@ class Correction:
     ----------
     mean_square, discrete
         Those of the `Coupling`.
+    square
+        The lowest modes of the squared weights, if it has them.
     decouplers
         By combination of fields, and by the number of shells that they read.
     ends : (Q,)
@@ -62,6 +64,7 @@ class Correction:
 
     mean_square: float
     discrete: bool
+    square: Modes | None
     decouplers: dict[Combination, dict[int, Decoupler]]
     ends: Ints
     sums: Floats
@@ -154,6 +157,7 @@ def make_correction(
     return Correction(
         coupling.mean_square,
         coupling.discrete,
+        coupling.footprint.modes,
         decouplers,
         ends,
         sums,

@@ -15,7 +15,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.base import Map, Modes, Transform
-from mdmc_sphere.geometry.harmonics import analyse, combine_many
+from mdmc_sphere.geometry.harmonics import analyse, combine, combine_many
 from mdmc_sphere.geometry.pixels import pixels_of
 from mdmc_sphere.spectra.averaging import Averaging
 from mdmc_sphere.spectra.masking import Correction
@@ -63,7 +63,10 @@ def with_uneven_sky(
         each *= (-1) ** (band & band >> 1).bit_count()
         factors[..., part] = duals[band, :, :, None] * (averaging.gain(band).T * each)[:, None]
     lmax = int(shells.ell[parts[bands[-1]].stop - 1])
-    products = _weighted_products(modes, factors, weights, lmax, count_threads(nthreads))
+    if (square := correction.square) is None:
+        sky, transform = Map(weights.values**2, weights.geometry), Transform(nthreads=nthreads)
+        square = analyse(sky, lmax=lmax, pixel_window=False, transform=transform)["T"]
+    products = _weighted_products(modes, factors, square, lmax, count_threads(nthreads))
     # On an even sky these would be the identity.
     ratios, axes = np.linalg.eigh(products / correction.mean_square**2)
     chance = len(ratios) * np.sum(votes[bands] ** 2 / n_modes[bands])
@@ -95,18 +98,19 @@ def _steady_combinations(matrices: Floats, n_modes: Floats, least: float) -> tup
 
 
 def _weighted_products(
-    modes: Sequence[Modes], factors: Floats, weights: Map, lmax: int, nthreads: int
+    modes: Sequence[Modes], factors: Floats, square: Modes, lmax: int, nthreads: int
 ) -> Floats:
     """(K, K): the integrals under the squared weights, for combinations of `factors`, (D, K, S)."""
-    geometry, canvas = weights.geometry, pixels_of(weights.geometry).canvas()
+    geometry, canvas = square.geometry, pixels_of(square.geometry).canvas()
     terms = (
         (replace(each, pixel_window=False, field="T"), lambda ell, own=own: own[:, : len(ell)])
         for each, own in zip(modes, factors, strict=True)
     )
     totals = combine_many(terms, geometry=geometry, lmax=lmax, pixel_window=False)
-    shape, transform = canvas.least_shape(3 * lmax // 2), Transform(nthreads=nthreads)
-    square = Map(weights.values**2, geometry)
-    totals.append(analyse(square, lmax=lmax, pixel_window=False, transform=transform)["T"])
+    totals.append(
+        combine([(square, np.ones_like)], geometry=geometry, lmax=lmax, pixel_window=False)
+    )
+    shape = canvas.least_shape(3 * lmax // 2)
     maps = np.empty((len(totals), math.prod(shape)), np.float32)
     for plane, total in zip(maps, totals, strict=True):
         plane[:] = canvas.to_map(total.values.astype(np.complex64), lmax, shape, nthreads).ravel()

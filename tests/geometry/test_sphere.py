@@ -123,6 +123,7 @@ def test_sums_in_halves_are_those_of_a_single_call(spin, interpolate, monkeypatc
     monkeypatch.setattr(ring_sums, "CHEAP_PIXELS", 0)
     rng, grid = np.random.default_rng(spin), rings.rings(128)
     maps, weights = rng.normal(size=(1 + bool(spin), 12 * 128**2)), rng.random(511)
+    maps[:, : 20_000 * spin] = maps[0, -50_000:] = 0
     options, own = (
         {"lmax": 290, "spin": spin, "nthreads": 1},
         grid | {"theta_interpol": interpolate},

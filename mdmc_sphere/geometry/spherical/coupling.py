@@ -178,7 +178,7 @@ def sphere_coupling(pixels: Rings, weights: Floats, lmax: int, nthreads: int) ->
     [direct] = pixels.integrate(square[None], low_lmax, nthreads=nthreads)
     low = Modes(_cut(alm, mask_lmax, low_lmax), pixels.geometry, low_lmax, False)
     edges = _squared_gradient(low.values, low_lmax, low_lmax, nthreads)
-    footprint = _footprint([direct, edges], low_lmax)
+    footprint = _footprint([direct, edges], pixels.geometry, low_lmax)
     power = _variance_by_l(alm, alm, mask_lmax) / mean_square
     # Two multipoles are coupled by the weights' power up to their sum. What varies from pixel to
     # pixel is white, and goes on past the pixels' own last multipole.
@@ -204,7 +204,7 @@ def sphere_footprint(pixels: Rings, patterns: Iterable[Floats], nthreads: int) -
     """Correlate patterns of power over the sphere."""
     lmax = min(_FOOTPRINT_LMAX, pixels.geometry.lmax)
     alms = [pixels.integrate(each[None], lmax, nthreads=nthreads)[0] for each in patterns]
-    return _footprint(alms, lmax)
+    return _footprint(alms, pixels.geometry, lmax)
 
 
 def spin_factor(ell: Floats, spin: int) -> Floats:
@@ -237,11 +237,12 @@ def _coupling(
     )
 
 
-def _footprint(alms: list[Complexes], lmax: int) -> Footprint:
+def _footprint(alms: list[Complexes], geometry: Geometry, lmax: int) -> Footprint:
     patterns = np.array([_with_unit_mean(each) for each in alms])
     power = _variance_by_l(patterns[:, None], patterns, lmax)
     separation = np.linspace(0, np.pi, 4 * lmax + 1)
-    return Footprint(separation, power @ wigner_d(np.cos(separation), lmax, 0, 0), step=1.0)
+    correlation = power @ wigner_d(np.cos(separation), lmax, 0, 0)
+    return Footprint(separation, correlation, step=1.0, modes=Modes(alms[0], geometry, lmax, False))
 
 
 def wigner_d(cosines: Floats, lmax: int, m: int, n: int) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mdmc_sphere.arrays import Complexes, Floats
+from mdmc_sphere.arrays import Bools, Complexes, Floats
 from mdmc_sphere.geometry.spherical.precision import CHEAP_PIXELS
 from mdmc_sphere.threads import slices
 
@@ -30,7 +30,12 @@ def sum_to_alm(
     from ducc0 import sht
 
     options = {"lmax": lmax, "spin": spin, "nthreads": nthreads}
-    if not _in_halves(rings):
+    in_halves = _in_halves(rings)
+    if np.ptp(rings["nphi"]):  # ducc0 has a quicker way with evenly spaced rings, if it has all
+        used = _hold_something(maps, rings)
+        rings = {key: each[used] if np.ndim(each) else each for key, each in rings.items()}
+        weights = weights[used]
+    if not in_halves:
         return sht.adjoint_synthesis(map=maps, ringfactor=weights, **options, **rings)
     order, along = _by_length(rings)
     waves = _waves(len(maps), rings, lmax, np.result_type(maps, np.complex64))
@@ -64,6 +69,15 @@ def _in_halves(rings: dict[str, Any]) -> bool:
     return bool(rings["nphi"].sum() > CHEAP_PIXELS and np.ptp(rings["nphi"]))
 
 
+def _hold_something(maps: Floats, rings: dict[str, Any]) -> Bools:
+    """The rings that are not all 0, as most are around a small footprint; and the first."""
+    starts, stops = rings["ringstart"], rings["ringstart"] + rings["nphi"]
+    used = np.asarray(maps[:, starts].any(axis=0))
+    for ring in np.flatnonzero(~used).tolist():
+        used[ring] = ring == 0 or maps[:, starts[ring] : stops[ring]].any()
+    return used
+
+
 def _by_length(rings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     order = np.lexsort((rings["phi0"], rings["nphi"]))
     return order, {key: rings[key][order] for key in ("nphi", "phi0", "ringstart")}
@@ -79,12 +93,12 @@ def _parts(
 ) -> Iterator[dict[str, Any]]:
     count = waves.shape[2]
     orders = np.arange(count, dtype=np.uintp)
-    for part in slices(count, _ORDERS_PER_THREAD * nthreads):
-        interpolate = rings.get("theta_interpol", False) and part.start < _INTERPOLATED * count
+    step, cut = _ORDERS_PER_THREAD * nthreads, 2 * int(_INTERPOLATED * count / 2)
+    for part in slices(cut, step) + slices(count, step, cut):
         yield {
             "leg": waves[:, :, part],
             "theta": rings["theta"][order],
             "mval": orders[part],
             "mstart": orders[part] * (2 * count - 1 - orders[part]) // 2,
-            "theta_interpol": interpolate,
+            "theta_interpol": rings.get("theta_interpol", False) and part.start < cut,
         }

@@ -25,7 +25,7 @@ _MAPS_PER_OUTPUT = 1.4
 _MAPS_PER_NEEDLET = 0.9  # for each channel
 _BYTES_TO_RESAMPLE = 16  # for each pixel of a finer file
 _COPIES_OF_CROSS_SPECTRA = 3
-_BACKLOG_BYTES = 0.4 * _GB  # the transforms of this much take as long as a usual fit and report
+_BACKLOG_BYTES = 0.65 * _GB  # the transforms of this much take as long as a usual fit and report
 
 
 def check_memory(config: Config, sources: Sequence[Source], others: Mapping[str, Geometry]) -> None:
