@@ -145,7 +145,6 @@ def _solve_within(
         model.check(bands)
 
     channels = tuple(source.channel for source in sources)
-    trusted = backlog.add(partial(trusted_sky, coverage, channels, config.maps.fwhm_arcmin))
     transformed: list[Transformed] = []
     stream = transform_sources(sources, coverage, bands, harmonics, previews=True, backlog=backlog)
     for each in stages.each("transforms", stream, len(sources)):
@@ -224,12 +223,14 @@ def _solve_within(
             meanwhile(result)
         components = filter_modes(filters, modes, channels, coverage, harmonics, beam, ready)
         del modes, ready
-        region = trusted()
         synthesised = backlog.add(lambda _: to_maps(components, filters, coverage, harmonics, beam))
+        backlog.start()
+        trusted = trusted_sky(
+            coverage, channels, config.maps.fwhm_arcmin, harmonics.transform.nthreads
+        )
         if meanwhile:
-            backlog.start()
             meanwhile(result)
-        separation = replace(synthesised(), trusted=region)
+        separation = replace(synthesised(), trusted=trusted)
     notes = {"geometry_of": config.maps.geometry, "folder": str(plan.loaded.folder)}
     notes |= _mask_in_maps(config)
     return replace(result, **vars(separation), provenance=provenance(origins, stages) | notes)

@@ -134,7 +134,7 @@ def test_sums_in_halves_are_those_of_a_single_call(spin, interpolate, monkeypatc
     np.testing.assert_allclose(ring_sums.sum_to_maps(alm, own, **options), back, atol=1e-6)
 
 
-@pytest.mark.parametrize("nside", [1, 8, 256])
+@pytest.mark.parametrize("nside", [1, 2, 8, 256])
 def test_reordering_matches_healpy(nside):
     nested = np.arange(24.0 * nside**2).reshape(2, -1)
     np.testing.assert_array_equal(nested_to_ring(nested), hp.reorder(nested, n2r=True))

@@ -28,7 +28,7 @@ def test_a_run_with_a_backlog_is_the_run_on_one_thread(toy, tmp_path, monkeypatc
     monkeypatch.setattr(Backlog, "is_busy", True)
     found = mdmc.run(config, tmp_path / "two", nthreads=2)
 
-    assert len(put_off) == 1 + 3 + 1  # the trusted region, the maps that have room, the outputs
+    assert len(put_off) == 3 + 1  # the maps that there is room for, and the outputs
     np.testing.assert_array_equal(found.trusted.values, expected.trusted.values)
     for name, sky in expected.maps.items():
         np.testing.assert_allclose(found.maps[name].values, sky.values, rtol=1e-9, atol=1e-9)

@@ -132,16 +132,29 @@ def change_nside(values: np.ndarray, nside: int, target: int) -> np.ndarray:
     return at_centres
 
 
-def nested_numbers(nside: int) -> Ints:
-    """Return the NESTED number of every RING pixel."""
-    dtype = index_type(12 * nside**2)
-    if nside <= 64:
-        return pixelisation(nside).ring2nest(np.arange(12 * nside**2)).astype(dtype)
-    coarse, fine = 4 * nested_numbers(nside // 2).astype(dtype), np.empty(12 * nside**2, dtype)
-    for parents, children in _families(coarse, fine, nside // 2):
+def from_nested(values: Array, nside: int, out: Array) -> None:
+    """Put a contiguous map from NESTED into RING order.
+
+    The four children of a pixel lie together there, so they are fetched as one.
+    """
+    if nside == 1:
+        out[:] = values
+        return
+    fours = values.reshape(-1, 4)
+    for parents, children in _families(_nested_numbers(nside // 2), out, nside // 2):
+        fetched = fours.take(parents, axis=0)
         for number, child in enumerate(children):
-            np.add(parents, number, out=child)
-    return fine
+            child[...] = fetched[..., number]
+
+
+@lru_cache(maxsize=8)
+def _nested_numbers(nside: int) -> Ints:
+    """The NESTED number of every RING pixel."""
+    numbers = np.arange(12 * nside**2, dtype=index_type(12 * nside**2))
+    if nside <= 64:
+        return pixelisation(nside).ring2nest(numbers.astype(np.int64))
+    from_nested(numbers, nside, found := np.empty_like(numbers))
+    return found
 
 
 def interpolate(values: Floats, nside: int, fine_nside: int) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,8 @@ from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.base import Transform
 from mdmc_sphere.geometry.healpix import sht
 from mdmc_sphere.geometry.healpix.pixel_window import healpix_window
-from mdmc_sphere.geometry.healpix.rings import nested_numbers, nside_of, pixelisation
+from mdmc_sphere.geometry.healpix.rings import from_nested, nside_of, pixelisation
 from mdmc_sphere.geometry.spherical.alm import AlmLayout
-from mdmc_sphere.threads import for_chunks
 
 
 @dataclass(frozen=True)
@@ -85,10 +84,8 @@ class Sphere:
         return sht.alm_to_map(modes, self.nside, lmax, transform)
 
 
-def nested_to_ring(values: NDArray[Any], *, nthreads: int | None = None) -> NDArray[Any]:
+def nested_to_ring(values: NDArray[Any]) -> NDArray[Any]:
     """Reorder HEALPix maps, (..., npix), from NESTED to RING.
-
-    The index is computed once for each nside, so later maps cost one gather each.
 
     Examples
     --------
@@ -99,17 +96,8 @@ def nested_to_ring(values: NDArray[Any], *, nthreads: int | None = None) -> NDAr
     nside = nside_of(npix)
     if not nside or nside & (nside - 1):
         raise InputError(f"{npix} values are no NESTED map: that has 12 x 4^n pixels")
-    index = _nested_index(nside)
-    # `take` would copy a strided source for every chunk.
     source = np.ascontiguousarray(values).reshape(-1, npix)
     result = np.empty_like(source)
-
-    def gather(part: slice) -> None:
-        for nested, ring in zip(source, result, strict=True):
-            nested.take(index[part], out=ring[part], mode="clip")
-
-    for_chunks(gather, npix, nthreads)
+    for nested, ring in zip(source, result, strict=True):
+        from_nested(nested, nside, ring)
     return result.reshape(values.shape)
-
-
-_nested_index = lru_cache(maxsize=2)(nested_numbers)
