@@ -1,11 +1,14 @@
 """The errors and warnings that the package raises."""
 
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Literal, Self, TypeAlias
 
 Severity: TypeAlias = Literal["advice", "wrong"]
+
+_FILTERS = threading.RLock()
 
 
 class InputError(ValueError):
@@ -81,6 +84,13 @@ def issue_warnings(notices: Iterable[Notice]) -> None:
     for notice in notices:
         category = ConvergenceWarning if notice.code == "not_converged" else DataWarning
         warnings.warn(category(notice), stacklevel=3)
+
+
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """Silence a kind of warning. Threads share the filters, so they take turns."""
+    with _FILTERS, warnings.catch_warnings(action="ignore", category=category):
+        yield
 
 
 @contextmanager

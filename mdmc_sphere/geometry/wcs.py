@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, ignoring
 from mdmc_sphere.geometry.frames import ASTROPY, axes_in, rotate_directions
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ def read_wcs(text: str) -> WCS:
     from astropy.io.fits import Header
     from astropy.wcs import WCS, FITSFixedWarning
 
-    with warnings.catch_warnings(action="ignore", category=FITSFixedWarning):
+    with ignoring(FITSFixedWarning):
         return WCS(Header.fromstring(text, sep="\n" if "\n" in text else ""))
 
 

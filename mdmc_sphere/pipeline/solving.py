@@ -137,52 +137,25 @@ def _solve_within(
     backlog: Backlog,
     meanwhile: Callable[[Result], None] | None,
 ) -> Result:
-    config, sources = plan.loaded.config, plan.inputs.sources
-    band_keys = config.bands.model_dump(exclude_none=True)
-    bands = plan.bands or choose_bands(sources, coverage, band_keys)
-    check_bands(sources, coverage, bands)
-    for model in plan.models.values():
-        model.check(bands)
-
-    channels = tuple(source.channel for source in sources)
-    transformed: list[Transformed] = []
-    stream = transform_sources(sources, coverage, bands, harmonics, previews=True, backlog=backlog)
-    for each in stages.each("transforms", stream, len(sources)):
-        check_distinct(each, transformed)
-        transformed.append(each)
-    backlog.start()
-    with stages.step("spectra"):
-        spectra = measure(transformed, coverage, bands, harmonics, joint=config.fit.joint)
-    first = config.fields[0]
-    warn_of_unrelated(spectra[first], [each for each in sources if first in each.fields])
-    if "T" in spectra and any(table.sed == "cmb" for table in config.component):
-        warn_of_wrong_units(spectra["T"], plan.models["T"].channels, sources, coverage.weights)
-    noise: list[Transformed] = []
-    if differences := plan.inputs.differences:
-        stream = transform_sources(differences, coverage, bands, harmonics, for_maps=False)
-        noise = list(stages.each("differences", stream, len(differences)))
-        spectra = with_differences(spectra, transformed, noise, coverage, bands, harmonics)
-
+    config, nthreads = plan.loaded.config, harmonics.transform.nthreads
+    channels = tuple(source.channel for source in plan.inputs.sources)
+    run, noise = _measure(plan, coverage, harmonics, stages, backlog)
+    bands, spectra = run.bands, run.spectra
     try:
         fits, models = fit_fields(plan.models, config.fit, bands, spectra, stages)
-        joint = (
-            fit_jointly(spectra["TE"], fits, models, config.fit, stages)
-            if config.fit.joint
-            else None
-        )
+        joint = None
+        if config.fit.joint:
+            joint = fit_jointly(spectra["TE"], fits, models, config.fit, stages)
     except InputError as error:
         raise InputError(f"{plan.loaded.name}: {error}") from error
-    run = Measured(transformed, spectra, coverage, bands, harmonics.transform.nthreads)
     nulls = null_tests(run, noise, fits, config)
-    modes = [each.for_maps for each in transformed]
-    origins = {each.source.channel.name: _origin(each) for each in transformed}
-    previews = {t.source.channel.name: t.preview for t in transformed if t.preview is not None}
-    del run, noise, transformed, each  # the maps need the room that their modes take
+    modes = [each.for_maps for each in run.transformed]
+    origins = {each.source.channel.name: _origin(each) for each in run.transformed}
+    previews = {t.source.channel.name: t.preview for t in run.transformed if t.preview is not None}
+    del run, noise  # the maps need the room that their modes take
     with stages.step("maps"):
         filters, ready = {}, {}
-        suit = partial(
-            suited_to_sky, local=config.maps.local, nthreads=harmonics.transform.nthreads
-        )
+        suit = partial(suited_to_sky, local=config.maps.local, nthreads=nthreads)
         for field, model in plan.models.items():
             if (options := model.filter_options()) is not None:
                 made = make_filter(fits[field], channels=model.channels, field=field, **options)
@@ -225,15 +198,44 @@ def _solve_within(
         del modes, ready
         synthesised = backlog.add(lambda _: to_maps(components, filters, coverage, harmonics, beam))
         backlog.start()
-        trusted = trusted_sky(
-            coverage, channels, config.maps.fwhm_arcmin, harmonics.transform.nthreads
-        )
+        trusted = trusted_sky(coverage, channels, config.maps.fwhm_arcmin, nthreads)
         if meanwhile:
             meanwhile(result)
         separation = replace(synthesised(), trusted=trusted)
     notes = {"geometry_of": config.maps.geometry, "folder": str(plan.loaded.folder)}
     notes |= _mask_in_maps(config)
     return replace(result, **vars(separation), provenance=provenance(origins, stages) | notes)
+
+
+def _measure(
+    plan: Plan, coverage: Coverage, harmonics: Harmonics, stages: Stages, backlog: Backlog
+) -> tuple[Measured, list[Transformed]]:
+    """The channels' modes and spectra, and the modes of their differences."""
+    config, sources = plan.loaded.config, plan.inputs.sources
+    band_keys = config.bands.model_dump(exclude_none=True)
+    bands = plan.bands or choose_bands(sources, coverage, band_keys)
+    check_bands(sources, coverage, bands)
+    for model in plan.models.values():
+        model.check(bands)
+
+    transformed: list[Transformed] = []
+    stream = transform_sources(sources, coverage, bands, harmonics, previews=True, backlog=backlog)
+    for each in stages.each("transforms", stream, len(sources)):
+        check_distinct(each, transformed)
+        transformed.append(each)
+    backlog.start()
+    with stages.step("spectra"):
+        spectra = measure(transformed, coverage, bands, harmonics, joint=config.fit.joint)
+    first = config.fields[0]
+    warn_of_unrelated(spectra[first], [each for each in sources if first in each.fields])
+    if "T" in spectra and any(table.sed == "cmb" for table in config.component):
+        warn_of_wrong_units(spectra["T"], plan.models["T"].channels, sources, coverage.weights)
+    noise: list[Transformed] = []
+    if differences := plan.inputs.differences:
+        stream = transform_sources(differences, coverage, bands, harmonics, for_maps=False)
+        noise = list(stages.each("differences", stream, len(differences)))
+        spectra = with_differences(spectra, transformed, noise, coverage, bands, harmonics)
+    return Measured(transformed, spectra, coverage, bands, harmonics.transform.nthreads), noise
 
 
 def _mask_in_maps(config: Config) -> dict[str, Any]:

@@ -49,10 +49,10 @@ def test_a_failure_on_either_side_is_raised_and_leaves_no_thread(toy, monkeypatc
         raise MemoryError
 
     monkeypatch.setattr(*failing, fail)
-    before = threading.active_count()
+    before = set(threading.enumerate())
     with pytest.raises(MemoryError):
         mdmc.run(toy.config(mask={"map": toy.folder / "mask.fits"}), nthreads=2)
-    assert threading.active_count() == before
+    assert set(threading.enumerate()) <= before
 
 
 def test_jobs_wait_for_the_start_and_are_dropped_at_the_end():

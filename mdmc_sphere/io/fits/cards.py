@@ -4,31 +4,26 @@ from __future__ import annotations
 
 import math
 import re
-import threading
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeAlias
 
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from mdmc_sphere.errors import InputError
+from mdmc_sphere.errors import InputError, ignoring
 from mdmc_sphere.io.names import header_text
 
 Header: TypeAlias = Mapping[str, Any]
 
 _KEYWORD = re.compile(r"(?!(END|CONTINUE)$)[A-Z0-9_.-][A-Z0-9_. -]{0,39}")
 _COMMENTARY = ("COMMENT", "HISTORY", "")
-_FILTERS = threading.RLock()  # maps are read on two threads, which share the warning filters
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> AbstractContextManager[None]:
     """Silence astropy's remarks on departures from the standard, which most files have."""
-    with _FILTERS, warnings.catch_warnings(action="ignore", category=AstropyWarning):
-        yield
+    return ignoring(AstropyWarning)
 
 
 def card_values(header: fits.Header) -> dict[str, Any]:

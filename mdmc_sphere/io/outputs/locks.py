@@ -124,11 +124,13 @@ def _renewed(lease: Path, name: str) -> Iterator[None]:
             with suppress(OSError):
                 os.utime(lease)
 
-    threading.Thread(target=renew, daemon=True).start()
+    renewing = threading.Thread(target=renew, daemon=True)
+    renewing.start()
     try:
         yield
     finally:
         ended.set()
+        renewing.join()
         if _read(lease)[0] == name:
             lease.unlink()
 
