@@ -10,11 +10,11 @@ import numpy as np
 from mdmc_sphere.arrays import Bools
 from mdmc_sphere.errors import InputError, issue_warnings
 from mdmc_sphere.fitting.fit import Fit
-from mdmc_sphere.fitting.mismatch import Problem, band_names, evaluate, pose
+from mdmc_sphere.fitting.mismatch import Problem, band_names, pose
 from mdmc_sphere.fitting.solvers.calibration import anchor
-from mdmc_sphere.fitting.solvers.scoring import Descent, descend
-from mdmc_sphere.fitting.solvers.search import search
-from mdmc_sphere.fitting.solvers.starts import complete, first_start, guess_noise
+from mdmc_sphere.fitting.solvers.scoring import Descent
+from mdmc_sphere.fitting.solvers.search import search, sketch
+from mdmc_sphere.fitting.solvers.starts import complete, guess_noise
 from mdmc_sphere.fitting.solvers.warm_start import resume
 from mdmc_sphere.inference.likelihoods.objective import Objective
 from mdmc_sphere.inference.parameters import summarise
@@ -26,7 +26,6 @@ from mdmc_sphere.spectra.matrices import SpectralMatrices
 from mdmc_sphere.spectra.noise_modes import with_noise
 
 SOLVERS = ("auto", "em+bfgs", "quadratic")
-_SKETCH_STEPS = 15
 Solver = Callable[[Problem, Point | None, Bools | None, np.random.Generator], Descent]
 
 
@@ -140,15 +139,8 @@ def fit_quietly(
         )
     from mdmc_sphere.inference.dimension import choose_dimension
 
-    sketch = partial(fit_model, solve=_descend_once) if solve is search else None
-    return choose_dimension(spectra, model, fit_model, sketch)
-
-
-def _descend_once(
-    problem: Problem, start: Point | None, frozen: Bools | None, rng: np.random.Generator
-) -> Descent:
-    state = evaluate(problem, start or first_start(problem))
-    return descend(problem, state, max_steps=_SKETCH_STEPS, frozen=frozen)
+    rough = partial(fit_model, solve=sketch) if solve is search else None
+    return choose_dimension(spectra, model, fit_model, rough)
 
 
 def _solver(name: str) -> Solver:

@@ -142,8 +142,11 @@ def masks(arguments):
             )
 
 
-def planck_like(n_channels, n_bands, rng):
-    """Detectors at Planck's frequencies, depths and beams, in uK_CMB, with four foregrounds."""
+def planck_like(n_channels, n_bands, rng, *, coloured=False):
+    """Detectors at Planck's frequencies, depths and beams, in uK_CMB, with four foregrounds.
+
+    `coloured` gives each 1/f noise, with a knee and a slope of its own.
+    """
     kind = np.arange(n_channels) % 9
     ghz = np.array([28.4, 44.1, 70.4, 100, 143, 217, 353, 545, 857])[kind]
     ghz = ghz * (1 + 0.02 * rng.normal(size=n_channels) * (n_channels > 9))
@@ -159,7 +162,11 @@ def planck_like(n_channels, n_bands, rng):
     powers = rms[:, :, None] * rms[:, None] * (0.7 * np.eye(4) + 0.3)
     cmb = 2 * np.pi * (1000 + 4000 * np.sin(ell / 140) ** 2) * np.exp(-((ell / 1300) ** 2)) / ell**2
     white = np.exp((ell[:, None] * sigma) ** 2)
-    noise = (depth**2 * white)[:, None] * np.eye(n_channels)
+    noise = depth**2 * white
+    if coloured:
+        knee, slope = rng.uniform([[50], [1]], [[400], [2]], size=(2, n_channels))
+        noise *= 1 + (knee / ell[:, None]) ** slope
+    noise = noise[:, None] * np.eye(n_channels)
     n_modes = np.diff(edges**2.0)
     matrices = draw(cmb[:, None, None] + laws @ powers @ laws.T + noise, n_modes, rng)
     return mdmc.SpectralMatrices(matrices, n_modes, edges=edges, white=white)

@@ -26,6 +26,7 @@ from mdmc_sphere.model.layout import Point
 TOLERANCE = 1e-4  # of the mismatch; a change of 1 is one standard deviation
 _LEAST_DAMPING = 1e-11
 _NEWTON_BELOW = 100.0  # the last fall in the mismatch, below which the Hessian takes over
+_HOPELESS = 0.01  # a step that promises this part of the gap to a rival will never close it
 _EXACT_AFTER = 4  # Newton steps, after which the Hessian's costlier last term is included
 
 
@@ -51,12 +52,13 @@ def descend(
     """Go down from a state until a further step promises less than `tolerance`.
 
     `frozen` marks shared parameters to leave alone. A descent gives up early once its pace shows
-    that it will not pass the mismatch `rival`.
+    that it will not pass the mismatch `rival`, and is the rougher the further it is above that.
     """
-    tolerance = max(tolerance, problem.rounding)
+    least = max(tolerance, problem.rounding)
     history, damping, fall, newton_steps = [state.mismatch], 1e-3, np.inf, 0
     for _ in range(max_steps if np.isfinite(state.mismatch) else 0):
         frame = frame_at(problem, state)
+        tolerance = max(least, _HOPELESS * (state.mismatch - rival))
         if fall < _NEWTON_BELOW:
             newton_steps += 1
             curvature = hessian(frame, exact=newton_steps > _EXACT_AFTER)

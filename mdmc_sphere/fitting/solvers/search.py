@@ -1,6 +1,8 @@
 """The default solver: one descent, then restarts for as long as its optimum is in doubt."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +11,13 @@ from mdmc_sphere.fitting.derivatives import Arrow, frame_at, information
 from mdmc_sphere.fitting.detection import significances
 from mdmc_sphere.fitting.gains import gains_are_far
 from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
+from mdmc_sphere.fitting.solvers.merging import WIDE_BANDS, Merged, merge_bands
 from mdmc_sphere.fitting.solvers.restarts import Restarts, calibrating_block, gain_starts
 from mdmc_sphere.fitting.solvers.scoring import Descent, descend
 from mdmc_sphere.fitting.solvers.starts import first_start
 from mdmc_sphere.model.counting import count_data
 from mdmc_sphere.model.gauge import interchangeable, power_shares
-from mdmc_sphere.model.layout import Layout, Point
+from mdmc_sphere.model.layout import Point
 from mdmc_sphere.model.noise.base import autos
 
 MAX_STEPS = 300
@@ -23,78 +26,122 @@ _SAME = 0.01  # two optima this close in mismatch are one
 _AGREEING = 6  # descents that must find one optimum and no other, to end the search
 _MAX_RESTARTS = 36
 _WORK = 0.9  # what the restarts may cost, in the units of `_step_cost`
-_DEAR = 0.01  # the cost of a step above which a few restarts use all of that
+_SAVING = 0.6  # bands are merged if a step then costs less than this part
 _STRONG = 4.0  # a free law is safe once its chi-squared is this many times that of noise
+_SKETCH_STEPS = 15
+
+
+class _Optima:
+    """The descents that were tried on one problem, the best of them, and their cost."""
+
+    def __init__(self, problem: Problem, start: Point, frozen: Bools | None = None) -> None:
+        self.problem, self.work = problem, 0.0
+        self.best = descend(problem, evaluate(problem, start), max_steps=MAX_STEPS, frozen=frozen)
+        self.ends = [self.best.state]
+
+    def attempt(self, start: Point) -> float:
+        """Descend roughly, and finish only a winner. Returns its mismatch less the best before."""
+        problem, before = self.problem, self.best.state.mismatch
+        rival = before * (2 if problem.layout.gain_rows.size else 1)
+        state = evaluate(problem, start)
+        found = descend(problem, state, max_steps=_TRIAL_STEPS, rival=rival, tolerance=_SAME)
+        if _is_better(problem, found, self.best):
+            found = _joined(found, descend(problem, found.state, max_steps=MAX_STEPS))
+            self.best = found if _is_better(problem, found, self.best) else self.best
+        self.ends.append(found.state)
+        self.work += len(found.history) * _step_cost(problem)
+        return found.state.mismatch - before
+
+    def runners_up(self) -> Iterator[State]:
+        """The other distinct optima that chance could have put behind the best, lowest first."""
+        last = least = _merit(self.problem, self.best.state)
+        finite = (state for state in self.ends if np.isfinite(state.mismatch))
+        for state in sorted(finite, key=partial(_merit, self.problem)):
+            merit = _merit(self.problem, state)
+            if last + 10 * _SAME < merit < least + _chance(self.problem):
+                last = merit
+                yield state
 
 
 def search(
     problem: Problem, start: Point | None, frozen: Bools | None, rng: np.random.Generator
 ) -> Descent:
     """The best optimum found. A given `start` is trusted, unless the mixing is `frozen`."""
-    if start is None and (found := _from_stiffer_noise(problem)) is not None:
-        return found
-    state = evaluate(problem, start or first_start(problem))
-    best = descend(problem, state, max_steps=MAX_STEPS, frozen=frozen)
-    if (start is not None and frozen is None) or not _in_doubt(problem, best):
-        return best
-    layout, restarts = problem.layout, Restarts(problem, rng)
-    if frozen is None and layout.gain_rows.size:
-        for point in gain_starts(problem):
-            best = _better(problem, best, _trial(problem, point, best))
-            if not _in_doubt(problem, best):
-                return best
-    if frozen is None and layout.n_mixing:
-        best = _restart(problem, restarts, best)
-    if layout.n_local > 1 and _fits_poorly(problem, best.state):
-        best = _settle_bands(problem, restarts, best, frozen)
+    if start is not None:
+        best = _Optima(problem, start, frozen).best
+        if frozen is None:
+            return best
+    elif merged := _worth_merging(problem):
+        best = _explore_merged(merged, rng).best
+    else:
+        best = _explore(problem, rng, _WORK).best
+    if problem.layout.n_local > 1 and _fits_poorly(problem, best.state):
+        best = _settle_bands(problem, Restarts(problem, rng), best, frozen)
     return best
 
 
-def _from_stiffer_noise(problem: Problem) -> Descent | None:
-    """Where restarts are dear, the descent from a fit with stiffer noise that leaves no doubt.
+def sketch(
+    problem: Problem, start: Point | None, frozen: Bools | None, rng: np.random.Generator
+) -> Descent:
+    """One rough descent, which is enough to show that a model is hopeless."""
 
-    Free noise lets a dimension trade places with one channel's noise, which restarts are to undo.
-    White noise does not, so where it fits the data it has found the right laws.
-    """
+    def roughly(problem: Problem, start: Point) -> Descent:
+        state, chance = evaluate(problem, start), _chance(problem)
+        return descend(
+            problem,
+            state,
+            max_steps=_SKETCH_STEPS,
+            frozen=frozen,
+            rival=2 * (_freedom(problem) + chance),
+            tolerance=chance / 100,
+        )
+
+    if start is None and (merged := _worth_merging(problem)):
+        start = merged.unmerge(roughly(merged.wide, first_start(merged.wide)).state)
+    return roughly(problem, start or first_start(problem))
+
+
+def _worth_merging(problem: Problem) -> Merged | None:
     layout = problem.layout
-    if layout.noise.stiffer is None or not layout.n_mixing or _step_cost(problem) < _DEAR:
-        return None
-    parts = layout.model, layout.channels, layout.scale, layout.theory.windows
-    stiff = replace(problem, layout=Layout(*parts, layout.noise.stiffer))
-    state = evaluate(stiff, first_start(stiff))
-    first = descend(stiff, state, max_steps=_TRIAL_STEPS, rival=2 * _freedom(stiff))
-    if _in_doubt(stiff, first):
-        return None
-    state = first.state
-    point = layout.point(state.point.shared[: layout.n_shared], state.powers, state.noise)
-    found = descend(problem, evaluate(problem, point), max_steps=MAX_STEPS)
-    return found if found.converged else None
+    cheapest = _step_cost(problem, n_bands=WIDE_BANDS)
+    return (
+        merge_bands(problem)
+        if layout.n_mixing and cheapest < _SAVING * _step_cost(problem)
+        else None
+    )
 
 
-def _restart(problem: Problem, restarts: Restarts, best: Descent) -> Descent:
-    work, agreeing, rugged = 0.0, 1, False
+def _explore(problem: Problem, rng: np.random.Generator, work: float) -> _Optima:
+    """One descent, and if it leaves doubt, restarts until they agree or have cost `work`."""
+    layout, optima = problem.layout, _Optima(problem, first_start(problem))
+    if not layout.n_mixing or not _in_doubt(problem, optima.best):
+        return optima
+    for point in gain_starts(problem) if layout.gain_rows.size else ():
+        optima.attempt(point)
+        if not _in_doubt(problem, optima.best):
+            return optima
+    restarts, spent, agreeing, rugged = Restarts(problem, rng), optima.work, 1, False
     for number in range(_MAX_RESTARTS):
-        found = _trial(problem, restarts.draw(number, best.state), best)
-        difference = found.state.mismatch - best.state.mismatch
+        difference = optima.attempt(restarts.draw(number, optima.best.state))
         rugged |= abs(difference) > _SAME
         agreeing = 1 if difference < -_SAME else agreeing + (difference < _SAME)
-        best = _better(problem, best, found)
-        work += len(found.history) * _step_cost(problem)
         # Large problems get three tries, if any can; a poor fit among rivals gets a longer search.
-        allowed = _WORK * (20 if number < 2 else 1 + (rugged and _fits_poorly(problem, best.state)))
-        if work > allowed or agreeing >= _AGREEING * (1 + rugged):
+        times = 20 if number < 2 else 1 + (rugged and _fits_poorly(problem, optima.best.state))
+        if optima.work - spent > times * work or agreeing >= _AGREEING * (1 + rugged):
             break
-    return best
+    return optima
 
 
-def _trial(problem: Problem, point: Point, best: Descent) -> Descent:
-    """A rough descent, which is finished only if it is to take the place of `best`."""
-    rival = best.state.mismatch * (2 if problem.layout.gain_rows.size else 1)
-    state = evaluate(problem, point)
-    found = descend(problem, state, max_steps=_TRIAL_STEPS, rival=rival, tolerance=_SAME)
-    if _better(problem, best, found) is best:
-        return found
-    return _joined(found, descend(problem, found.state, max_steps=MAX_STEPS))
+def _explore_merged(merged: Merged, rng: np.random.Generator) -> _Optima:
+    """Search in the wide bands, and let the narrow ones choose among the optima found there."""
+    problem, wide = merged.narrow, _explore(merged.wide, rng, _WORK / 3)
+    optima = _Optima(problem, merged.unmerge(wide.best.state))
+    for state in wide.runners_up():
+        if optima.work < _WORK / 3:
+            optima.attempt(merged.unmerge(state))
+    if not optima.best.converged or _fits_poorly(problem, optima.best.state):
+        optima.attempt(first_start(problem))  # merging may have hidden what tells the laws apart
+    return optima
 
 
 def _settle_bands(
@@ -117,13 +164,12 @@ def _joined(first: Descent, second: Descent) -> Descent:
     return replace(second, history=first.history + second.history[1:])
 
 
-def _better(problem: Problem, best: Descent, found: Descent) -> Descent:
-    """The earlier of two descents, unless the later is lower, or as low and alone converged."""
+def _is_better(problem: Problem, found: Descent, best: Descent) -> bool:
+    """Whether a descent is lower than the best, or as low and alone converged."""
     if not np.isfinite(found.state.mismatch):
-        return best
-    difference = _merit(problem, found.state) - _merit(problem, best.state)
+        return False
     margin = -_SAME if found.converged and not best.converged else _SAME
-    return found if difference < -margin else best
+    return _merit(problem, found.state) - _merit(problem, best.state) < -margin
 
 
 def _merit(problem: Problem, state: State) -> float:
@@ -137,8 +183,7 @@ def _merit(problem: Problem, state: State) -> float:
     modes = problem.weights[:, None] * problem.active
     shares = power_shares(layout, state.mixing, state.powers, state.noise, modes)
     leads = layout.blocks[int(np.argmax(shares[:, layout.calibrator]))] is calibrating_block(layout)
-    chance = 4 * np.sqrt(2 * _freedom(problem))
-    return 2 * (state.mismatch + chance * (1 if leads else 2))
+    return 2 * (state.mismatch + _chance(problem) * (1 if leads else 2))
 
 
 def _in_doubt(problem: Problem, descent: Descent) -> bool:
@@ -169,8 +214,12 @@ def _in_doubt(problem: Problem, descent: Descent) -> bool:
 
 
 def _fits_poorly(problem: Problem, state: State) -> bool:
-    freedom = _freedom(problem)
-    return not state.mismatch < freedom + 4 * np.sqrt(2 * freedom)
+    return not state.mismatch < _freedom(problem) + _chance(problem)
+
+
+def _chance(problem: Problem) -> float:
+    """Four standard deviations of the mismatch."""
+    return float(4 * np.sqrt(2 * _freedom(problem)))
 
 
 def _freedom(problem: Problem) -> float:
@@ -182,10 +231,10 @@ def _freedom(problem: Problem) -> float:
     return max(total - layout.n_free_shared, 1.0)
 
 
-def _step_cost(problem: Problem) -> float:
+def _step_cost(problem: Problem, n_bands: int | None = None) -> float:
     """The work of one step, scaled to be about its seconds. A clock would make fits vary."""
     layout = problem.layout
     terms, size = len(layout.u), layout.free.size
     per_band = 30.0 * layout.n_channels**2 + 30 * terms * (terms + size)
     per_band += 0.3 * layout.n_local * (layout.n_local + layout.n_shared) ** 2
-    return 1.5e-3 * (1 + len(layout.subspaces)) + 1.5e-9 * layout.n_bands * per_band
+    return 1.5e-3 * (1 + len(layout.subspaces)) + 1.5e-9 * (n_bands or layout.n_bands) * per_band

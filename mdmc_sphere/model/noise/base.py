@@ -21,7 +21,6 @@ class NoiseTerms:
     modes: Floats | None = None
     leakage: Floats | None = None  # (Q, D, D) taken out of it, but still adding variance
     ceiling: Floats | None = None  # (Q, D) each channel's power that the others cannot predict
-    stiffer: "NoiseTerms | None" = None  # a special case, whose fit is a good start
 
     def __post_init__(self) -> None:
         if self.measured is not None:
@@ -72,7 +71,6 @@ class NoiseTerms:
             measured=None if self.measured is None else self.measured[bands] / units,
             leakage=None if self.leakage is None else self.leakage[bands] / units,
             ceiling=None if self.ceiling is None else self.ceiling[bands],
-            stiffer=self.stiffer and self.stiffer.select(bands, units),
             modes=None if self.modes is None else self.modes[bands],
         )
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mdmc_sphere.model.noise.base import NoiseTerms
-from mdmc_sphere.model.noise.white import WhiteNoise
 from mdmc_sphere.spectra.matrices import SpectralMatrices
 
 
@@ -14,4 +13,4 @@ class FreeNoise:
 
     def terms(self, spectra: SpectralMatrices) -> NoiseTerms:
         free = tuple((d, d) for d in range(spectra.n_channels))
-        return NoiseTerms(free=free, stiffer=WhiteNoise().terms(spectra))
+        return NoiseTerms(free=free)
