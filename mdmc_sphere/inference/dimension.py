@@ -109,7 +109,8 @@ def choose_dimension(
             break
         if sketch is None or fit.mismatch < _WITHIN_REACH * fit.expected_mismatch:
             fit = solved[dim] = fit if sketch is None else solve(of_dim(dim))
-        tried.append(_judge(fit, dim, targets))
+        # A hopeless dimension loses without its penalty, or else is solved and judged below.
+        tried.append(_judge(fit, dim, targets if dim in solved else ()))
         if fit.p_value > _FITS:
             break
     while True:

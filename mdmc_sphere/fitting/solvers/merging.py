@@ -46,10 +46,12 @@ def merge_bands(problem: Problem) -> Merged:
     is_first = np.r_[True, (present[1:] != present[:-1]).any(axis=1)]
     is_first[layout.n_bands * np.arange(WIDE_BANDS) ** 2 // WIDE_BANDS**2] = True
     firsts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-    weights = np.add.reduceat(problem.weights, firsts)
+    # Each band counts by its modes, however bright it is.
+    shares = problem.weights / np.exp(2 * np.log(autos(problem.root)).mean(axis=1))
+    shares /= np.add.reduceat(shares, firsts)[group]
 
     def mean(values: Floats) -> Floats:
-        return np.add.reduceat((values.T * (problem.weights / weights[group])).T, firsts)
+        return np.add.reduceat((values.T * shares).T, firsts)
 
     def means(owner: object, *names: str) -> dict[str, Any]:
         values = {name: getattr(owner, name) for name in names}
@@ -69,7 +71,7 @@ def merge_bands(problem: Problem) -> Merged:
     wide = replace(
         problem,
         layout=Layout(model, layout.channels, layout.scale, windows, terms),
-        weights=weights,
+        weights=np.add.reduceat(problem.weights, firsts),
         active=problem.active[firsts],
         observed=observed,
         root=np.linalg.cholesky(observed),

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mdmc_sphere.arrays import Bools
+from mdmc_sphere.arrays import Bools, Floats
 from mdmc_sphere.fitting.derivatives import Arrow, frame_at, information
 from mdmc_sphere.fitting.detection import significances
 from mdmc_sphere.fitting.gains import gains_are_far
@@ -22,21 +22,21 @@ from mdmc_sphere.model.noise.base import autos
 
 MAX_STEPS = 300
 _TRIAL_STEPS = 50  # of a restart; one that leads by then is carried on
+_ROUGH_STEPS = 15  # of a descent that need only show where it leads
 _SAME = 0.01  # two optima this close in mismatch are one
 _AGREEING = 6  # descents that must find one optimum and no other, to end the search
 _MAX_RESTARTS = 36
 _WORK = 0.9  # what the restarts may cost, in the units of `_step_cost`
 _SAVING = 0.6  # bands are merged if a step then costs less than this part
 _STRONG = 4.0  # a free law is safe once its chi-squared is this many times that of noise
-_SKETCH_STEPS = 15
 
 
 class _Optima:
     """The descents that were tried on one problem, the best of them, and their cost."""
 
-    def __init__(self, problem: Problem, start: Point, frozen: Bools | None = None) -> None:
-        self.problem, self.work = problem, 0.0
-        self.best = descend(problem, evaluate(problem, start), max_steps=MAX_STEPS, frozen=frozen)
+    def __init__(self, problem: Problem, start: Point, max_steps: int) -> None:
+        self.problem, self.max_steps, self.work = problem, max_steps, 0.0
+        self.best = descend(problem, evaluate(problem, start), max_steps=max_steps)
         self.ends = [self.best.state]
 
     def attempt(self, start: Point) -> float:
@@ -46,7 +46,7 @@ class _Optima:
         state = evaluate(problem, start)
         found = descend(problem, state, max_steps=_TRIAL_STEPS, rival=rival, tolerance=_SAME)
         if _is_better(problem, found, self.best):
-            found = _joined(found, descend(problem, found.state, max_steps=MAX_STEPS))
+            found = _joined(found, descend(problem, found.state, max_steps=self.max_steps))
             self.best = found if _is_better(problem, found, self.best) else self.best
         self.ends.append(found.state)
         self.work += len(found.history) * _step_cost(problem)
@@ -68,15 +68,15 @@ def search(
 ) -> Descent:
     """The best optimum found. A given `start` is trusted, unless the mixing is `frozen`."""
     if start is not None:
-        best = _Optima(problem, start, frozen).best
+        best = descend(problem, evaluate(problem, start), max_steps=MAX_STEPS, frozen=frozen)
         if frozen is None:
             return best
     elif merged := _worth_merging(problem):
-        best = _explore_merged(merged, rng).best
+        best = _search_merged(merged, rng)
     else:
-        best = _explore(problem, rng, _WORK).best
+        best = _restart(_Optima(problem, first_start(problem), MAX_STEPS), rng, _WORK, _AGREEING)
     if problem.layout.n_local > 1 and _fits_poorly(problem, best.state):
-        best = _settle_bands(problem, Restarts(problem, rng), best, frozen)
+        best = _settle_bands(problem, best, frozen, rng)
     return best
 
 
@@ -90,10 +90,10 @@ def sketch(
         return descend(
             problem,
             state,
-            max_steps=_SKETCH_STEPS,
+            max_steps=_ROUGH_STEPS,
             frozen=frozen,
             rival=2 * (_freedom(problem) + chance),
-            tolerance=chance / 100,
+            tolerance=chance / 20,
         )
 
     if start is None and (merged := _worth_merging(problem)):
@@ -111,15 +111,15 @@ def _worth_merging(problem: Problem) -> Merged | None:
     )
 
 
-def _explore(problem: Problem, rng: np.random.Generator, work: float) -> _Optima:
-    """One descent, and if it leaves doubt, restarts until they agree or have cost `work`."""
-    layout, optima = problem.layout, _Optima(problem, first_start(problem))
+def _restart(optima: _Optima, rng: np.random.Generator, work: float, enough: int) -> Descent:
+    """If the best optimum is in doubt, restart until `enough` descents agree or cost `work`."""
+    problem, layout = optima.problem, optima.problem.layout
     if not layout.n_mixing or not _in_doubt(problem, optima.best):
-        return optima
+        return optima.best
     for point in gain_starts(problem) if layout.gain_rows.size else ():
         optima.attempt(point)
         if not _in_doubt(problem, optima.best):
-            return optima
+            return optima.best
     restarts, spent, agreeing, rugged = Restarts(problem, rng), optima.work, 1, False
     for number in range(_MAX_RESTARTS):
         difference = optima.attempt(restarts.draw(number, optima.best.state))
@@ -127,30 +127,41 @@ def _explore(problem: Problem, rng: np.random.Generator, work: float) -> _Optima
         agreeing = 1 if difference < -_SAME else agreeing + (difference < _SAME)
         # Large problems get three tries, if any can; a poor fit among rivals gets a longer search.
         times = 20 if number < 2 else 1 + (rugged and _fits_poorly(problem, optima.best.state))
-        if optima.work - spent > times * work or agreeing >= _AGREEING * (1 + rugged):
+        if optima.work - spent > times * work or agreeing >= enough * (1 + rugged):
             break
-    return optima
+    return optima.best
 
 
-def _explore_merged(merged: Merged, rng: np.random.Generator) -> _Optima:
+def _search_merged(merged: Merged, rng: np.random.Generator) -> Descent:
     """Search in the wide bands, and let the narrow ones choose among the optima found there."""
-    problem, wide = merged.narrow, _explore(merged.wide, rng, _WORK / 3)
-    optima = _Optima(problem, merged.unmerge(wide.best.state))
+    problem, wide = merged.narrow, _Optima(merged.wide, first_start(merged.wide), _ROUGH_STEPS)
+    leader = _restart(wide, rng, _WORK / 3, enough=4)
+    optima = _Optima(problem, merged.unmerge(leader.state), _ROUGH_STEPS)
     for state in wide.runners_up():
         if optima.work < _WORK / 3:
             optima.attempt(merged.unmerge(state))
-    if not optima.best.converged or _fits_poorly(problem, optima.best.state):
+    if _fits_poorly(problem, optima.best.state):
         optima.attempt(first_start(problem))  # merging may have hidden what tells the laws apart
-    return optima
+    best = optima.best
+    return (
+        best if best.converged else _joined(best, descend(problem, best.state, max_steps=MAX_STEPS))
+    )
 
 
 def _settle_bands(
-    problem: Problem, restarts: Restarts, best: Descent, frozen: Bools | None
+    problem: Problem, best: Descent, frozen: Bools | None, rng: np.random.Generator
 ) -> Descent:
-    """Look for better optima inside single bands, until three tries in a row find none."""
-    idle = 0
+    """Look for better optima inside the poor bands, until three tries in a row find none."""
+    freedom, idle = _band_freedom(problem), 0
+    poor = best.state.bands > freedom + np.sqrt(2 * freedom)
+    if not poor.any():
+        return best
+    part = problem.within(poor)
+    restarts = Restarts(part, rng)
     for _ in range(max(2, min(12, int(_WORK / _step_cost(problem) / 10)))):
-        shaken = restarts.shake_bands(best.state)
+        shared, local = best.state.point.shared, best.state.point.local.copy()
+        local[poor] = restarts.shake_bands(evaluate(part, Point(shared, local[poor]))).point.local
+        shaken = evaluate(problem, Point(shared, local))
         idle += 1
         if shaken.mismatch < best.state.mismatch - _SAME:
             idle = 0
@@ -224,11 +235,15 @@ def _chance(problem: Problem) -> float:
 
 def _freedom(problem: Problem) -> float:
     """Roughly the mean mismatch of a true model, before any fit."""
+    return max(float(_band_freedom(problem).sum()) - problem.layout.n_free_shared, 1.0)
+
+
+def _band_freedom(problem: Problem) -> Floats:
+    """(Q,): the same in each band, if the shared parameters were known."""
     layout, present = problem.layout, problem.active.sum(axis=1)
     local = layout.noise_terms.start + layout.noise.count(problem.active)
     left = np.maximum(count_data(layout, problem.active) - local, 0)
-    total = float(left @ (1 + present / (2 * problem.weights)))
-    return max(total - layout.n_free_shared, 1.0)
+    return left * (1 + present / (2 * problem.weights))
 
 
 def _step_cost(problem: Problem, n_bands: int | None = None) -> float:
