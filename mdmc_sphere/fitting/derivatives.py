@@ -176,10 +176,10 @@ def information(
     n_local = layout.n_local
     gram = frame.vectors.mT @ (frame.vectors if metric is None else metric @ frame.vectors)
     u, v, factors = layout.u, layout.v, frame.factors
-    at_u, at_v = gram[:, u], gram[:, v]
-    weighted = 2 * weights[:, None] * factors
-    linear = at_u[:, :, u] * at_v[:, :, v] + at_u[:, :, v] * at_v[:, :, u]
-    linear *= weighted[:, :, None] * factors[:, None, :]
+    by_band, scaled = _bands_last(gram), _bands_last(factors)
+    weighted, across = 2 * weights * scaled, by_band[u[:, None], v]
+    pairs = by_band[u[:, None], u] * by_band[v[:, None], v] + across * across.swapaxes(0, 1)
+    linear = _bands_first(pairs * weighted[:, None] * scaled)
     rows, powered = _parts(layout)
     if (precision := frame.noise_precision) is not None:
         if metric is not None and measured is None:
@@ -195,25 +195,26 @@ def information(
         linear[:, own, own] += both * factors[:, own, None] * factors[:, None, own]
     if not shared:
         return Arrow(linear[:, :n_local, :n_local], linear[:, :n_local, :0], np.zeros((0, 0)))
-    cross = _against_mixing(
-        frame, at_u[..., rows], at_v[..., rows], at_u[..., powered], at_v[..., powered]
-    )
+    at_u, at_v = by_band[u] * weighted[:, None], by_band[v]
+    cross = _against_mixing(frame, at_u[:, rows], at_v[:, rows], at_u[:, powered], at_v[:, powered])
     mixed = gram[:, rows, powered]
     entries = _kronecker(weights, gram[:, rows, rows], gram[:, powered, powered])
     entries = entries + _outer_sum(weights, mixed, mixed).transpose(0, 3, 2, 1)
-    return _assemble(layout, linear, weighted[:, :, None] * cross, _over_mixing(frame, entries))
+    return _assemble(layout, linear, cross, _over_mixing(frame, entries))
 
 
 def bending(frame: Frame) -> Arrow:
     """The part of the Hessian that comes from the second derivatives of B P B'."""
     layout, weights = frame.problem.layout, frame.problem.weights
     rows, _ = _parts(layout)
-    u, v, residual = layout.u, layout.v, frame.residual[:, :, rows]
+    u, v, residual = layout.u, layout.v, _bands_last(frame.residual[:, :, rows])
     padding = np.zeros((layout.n_bands, layout.n_channels, layout.n_columns))
-    basis = np.concatenate([frame.basis.mT, padding], axis=1)
-    cross = _against_mixing(frame, residual[:, u], residual[:, v], basis[:, u], basis[:, v])
-    cross *= (2 * weights[:, None] * frame.factors)[:, :, None]
-    entries = _kronecker(weights, residual[:, rows], frame.state.powers)
+    basis = _bands_last(np.concatenate([frame.basis.mT, padding], axis=1))
+    weighted = 2 * weights * _bands_last(frame.factors)[:, None]
+    cross = _against_mixing(
+        frame, residual[u], residual[v], basis[u] * weighted, basis[v] * weighted
+    )
+    entries = _kronecker(weights, frame.residual[:, rows, rows], frame.state.powers)
     linear = np.zeros((layout.n_bands, len(u), len(u)))
     return _assemble(layout, linear, cross, _over_mixing(frame, entries))
 
@@ -257,15 +258,28 @@ def _contract(tensor: Floats, left: Floats, right: Floats) -> Floats:
     return ((left @ tensor.reshape(left.shape[1], -1)) * right).sum(axis=1)
 
 
+def _bands_last(array: Floats) -> Floats:
+    """A copy in which picking and multiplying entries runs along the bands, and so is quick."""
+    return array.transpose(*range(1, array.ndim), 0).copy()
+
+
+def _bands_first(array: Floats) -> Floats:
+    return array.transpose(2, 0, 1).copy()
+
+
 def _against_mixing(frame: Frame, row_u: Floats, row_v: Floats, u: Floats, v: Floats) -> Floats:
-    """(Q, terms, n_mixing): row_u[d] v[k] + row_v[d] u[k], carried from B to its parameters."""
-    layout, (n_bands, n_terms) = frame.problem.layout, u.shape[:2]
-    by_entry = np.stack([row_u, row_v], axis=-1) @ np.stack([v, u], axis=-2)
-    flat = by_entry.reshape(n_bands, n_terms, layout.free.size)
-    entries = flat if layout.free.all() else flat.compress(layout.free.ravel(), axis=2)
-    if layout.n_mixing == layout.entries.stop:
-        return entries
-    return np.concatenate([entries, flat @ frame.jacobian[:, layout.entries.stop :]], axis=2)
+    """(Q, terms, n_mixing): row_u[d] v[k] + row_v[d] u[k], carried from B to its parameters.
+
+    The arguments are (terms, D or K, Q).
+    """
+    layout = frame.problem.layout
+    by_entry = row_u[:, :, None] * v[:, None]
+    by_entry += row_v[:, :, None] * u[:, None]
+    flat = by_entry.reshape(len(u), layout.free.size, layout.n_bands)
+    entries = flat.compress(layout.free.ravel(), axis=1)
+    if layout.n_mixing > layout.entries.stop:
+        entries = np.hstack([entries, frame.jacobian[:, layout.entries.stop :].T @ flat])
+    return _bands_first(entries)
 
 
 def _outer_sum(weights: Floats, left: Floats, right: Floats) -> Floats:
@@ -290,5 +304,6 @@ def _assemble(layout: Layout, linear: Floats, cross: Floats, mixing: Floats) -> 
     shared[m:, :m] = ties.T @ cross[:, n:].sum(axis=0)
     shared[:m, m:] = shared[m:, :m].T
     shared[m:, m:] = ties.T @ linear[:, n:, n:].sum(axis=0) @ ties
-    cross = np.concatenate([cross[:, :n], linear[:, :n, n:] @ ties], axis=2)
-    return Arrow(linear[:, :n, :n], cross, shared)
+    if layout.n_shared > m:
+        cross = np.concatenate([cross[:, :n], linear[:, :n, n:] @ ties], axis=2)
+    return Arrow(linear[:, :n, :n], cross[:, :n], shared)

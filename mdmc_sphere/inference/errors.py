@@ -192,10 +192,15 @@ def _unevenness(frame: Frame, terms: Floats | None, root: Floats) -> Floats:
         half = first @ (taken * second.mT)
         return matrices - half - half.mT
 
+    def vary(matrices: Floats) -> Floats:
+        """The sum over the terms T of T X T, in two products."""
+        tall = terms.reshape(len(terms), -1, layout.n_channels)
+        return tall.mT @ (tall @ matrices).reshape(terms.shape).mT.reshape(tall.shape)
+
     draws = np.random.default_rng(0).standard_normal((_PROBES, *terms[:, 0].shape))
     probes = [left((draws + draws.mT) * active[:, :, None] * active[:, None])]
     for _ in range(2):
-        probes.append(left(np.sum([each @ probes[-1] @ each for each in terms.swapaxes(0, 1)], 0)))
+        probes.append(left(np.array([vary(probe) for probe in probes[-1]])))
     size, mean, *powers = (np.sum(probes[k // 2] * probes[-(-k // 2)], (0, 2, 3)) for k in range(4))
     ratio = np.divide(size, mean, out=np.zeros_like(size), where=(size > _NULL) & (mean > 0))
     return np.maximum(powers * ratio ** [[2], [3]] / np.maximum(size, _NULL), 1)

@@ -1,6 +1,6 @@
 """Measure the default solver: against the paper's route, on real maps, and as problems grow.
 
-    python scripts/benchmarks/fit.py [paper] [hard] [masks] [scaling] [large] [--draws 1000]
+    python scripts/benchmarks/fit.py [paper] [hard] [masks] [scaling] [colours] [large]
 
 Times are CPU seconds on one thread, for whole calls of `fit`, error bars included.
 """
@@ -142,10 +142,10 @@ def masks(arguments):
             )
 
 
-def planck_like(n_channels, n_bands, rng, *, coloured=False):
+def planck_like(n_channels, n_bands, rng, *, knee=0):
     """Detectors at Planck's frequencies, depths and beams, in uK_CMB, with four foregrounds.
 
-    `coloured` gives each 1/f noise, with a knee and a slope of its own.
+    Each has 1/f noise with a slope of its own, and its own knee below the multipole `knee`.
     """
     kind = np.arange(n_channels) % 9
     ghz = np.array([28.4, 44.1, 70.4, 100, 143, 217, 353, 545, 857])[kind]
@@ -163,9 +163,9 @@ def planck_like(n_channels, n_bands, rng, *, coloured=False):
     cmb = 2 * np.pi * (1000 + 4000 * np.sin(ell / 140) ** 2) * np.exp(-((ell / 1300) ** 2)) / ell**2
     white = np.exp((ell[:, None] * sigma) ** 2)
     noise = depth**2 * white
-    if coloured:
-        knee, slope = rng.uniform([[50], [1]], [[400], [2]], size=(2, n_channels))
-        noise *= 1 + (knee / ell[:, None]) ** slope
+    if knee:
+        knees, slopes = rng.uniform([[knee / 8], [1]], [[knee], [2]], size=(2, n_channels))
+        noise *= 1 + (knees / ell[:, None]) ** slopes
     noise = noise[:, None] * np.eye(n_channels)
     n_modes = np.diff(edges**2.0)
     matrices = draw(cmb[:, None, None] + laws @ powers @ laws.T + noise, n_modes, rng)
@@ -186,6 +186,28 @@ def scaling(_):
     grow([(9, 75), (9, 150), (9, 300), (9, 600)])
 
 
+def colours(_):
+    """The two fits take turns, so they share any load."""
+    print(
+        "9 channels x 150 bands: the time with free noise, over that of white noise fitted as such"
+    )
+    parts = [mdmc.Component("cmb", mixing=np.ones(9)), mdmc.Component("fg", dim=4)]
+    for knee in (0, 100, 400):
+        ratios, undetected = [], 0
+        for seed in range(7):
+            white, true = (
+                planck_like(9, 150, np.random.default_rng(seed), knee=k) for k in (0, knee)
+            )
+            result, seconds = timed(true, mdmc.Model(parts, "free"))
+            ratios.append(seconds / timed(white, mdmc.Model(parts, "white"))[1])
+            undetected += any(note.code == "undetected" for note in result.warnings)
+        print(
+            f"  {f'1/f noise, knees up to l = {knee}' if knee else 'white noise'}: median "
+            f"{np.median(ratios):.1f}, at most {max(ratios):.1f}; a dimension is lost in the noise "
+            f"in {undetected} of {len(ratios)} skies"
+        )
+
+
 def large(_):
     print("Many detectors")
     grow([(100, 100)])
@@ -198,7 +220,7 @@ def describe(result, seconds):
 
 
 def main():
-    parts = {part.__name__: part for part in (large, paper, hard, masks, scaling)}
+    parts = {part.__name__: part for part in (large, paper, hard, masks, scaling, colours)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--draws", type=int, default=1000)

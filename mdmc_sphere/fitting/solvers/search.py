@@ -27,7 +27,7 @@ _SAME = 0.01  # two optima this close in mismatch are one
 _AGREEING = 6  # descents that must find one optimum and no other, to end the search
 _MAX_RESTARTS = 36
 _WORK = 0.9  # what the restarts may cost, in the units of `_step_cost`
-_SAVING = 0.6  # bands are merged if a step then costs less than this part
+_SAVING = 2 / 3  # bands are merged if a step then costs less than this part
 _STRONG = 4.0  # a free law is safe once its chi-squared is this many times that of noise
 
 
