@@ -38,7 +38,8 @@ class Candidate:
         are the mismatch, the number of fitted parameters, and the chi-squared of the power that
         the subspace took from components of known law, as errors of gain let it.
     mismatch, dof, p_value, converged
-        Of the fit.
+        Of the fit. For a dimension that cannot win, the fit is only a rough one, and if it is far
+        from matching the data, its `miscalibration` is left at 0.
     """
 
     dim: int

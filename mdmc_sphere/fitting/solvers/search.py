@@ -27,12 +27,17 @@ _SAME = 0.01  # two optima this close in mismatch are one
 _AGREEING = 6  # descents that must find one optimum and no other, to end the search
 _MAX_RESTARTS = 36
 _WORK = 0.9  # what the restarts may cost, in the units of `_step_cost`
+_WIDE_AGREEING = 4  # in merged bands, which have fewer optima
+_WIDE_WORK = 0.3  # for the restarts there, and again for unmerging the runners-up
 _SAVING = 2 / 3  # bands are merged if a step then costs less than this part
 _STRONG = 4.0  # a free law is safe once its chi-squared is this many times that of noise
 
 
 class _Optima:
-    """The descents that were tried on one problem, the best of them, and their cost."""
+    """The descents that were tried on one problem, the best of them, and their cost.
+
+    The first descent, and the finish of each later winner, take at most `max_steps`.
+    """
 
     def __init__(self, problem: Problem, start: Point, max_steps: int) -> None:
         self.problem, self.max_steps, self.work = problem, max_steps, 0.0
@@ -40,7 +45,7 @@ class _Optima:
         self.ends = [self.best.state]
 
     def attempt(self, start: Point) -> float:
-        """Descend roughly, and finish only a winner. Returns its mismatch less the best before."""
+        """Descend roughly, and finish only a winner. Returns its excess over the last best."""
         problem, before = self.problem, self.best.state.mismatch
         rival = before * (2 if problem.layout.gain_rows.size else 1)
         state = evaluate(problem, start)
@@ -102,13 +107,8 @@ def sketch(
 
 
 def _worth_merging(problem: Problem) -> Merged | None:
-    layout = problem.layout
-    cheapest = _step_cost(problem, n_bands=WIDE_BANDS)
-    return (
-        merge_bands(problem)
-        if layout.n_mixing and cheapest < _SAVING * _step_cost(problem)
-        else None
-    )
+    is_dear = _step_cost(problem, n_bands=WIDE_BANDS) < _SAVING * _step_cost(problem)
+    return merge_bands(problem) if problem.layout.n_mixing and is_dear else None
 
 
 def _restart(optima: _Optima, rng: np.random.Generator, work: float, enough: int) -> Descent:
@@ -135,17 +135,16 @@ def _restart(optima: _Optima, rng: np.random.Generator, work: float, enough: int
 def _search_merged(merged: Merged, rng: np.random.Generator) -> Descent:
     """Search in the wide bands, and let the narrow ones choose among the optima found there."""
     problem, wide = merged.narrow, _Optima(merged.wide, first_start(merged.wide), _ROUGH_STEPS)
-    leader = _restart(wide, rng, _WORK / 3, enough=4)
+    leader = _restart(wide, rng, _WIDE_WORK, _WIDE_AGREEING)
     optima = _Optima(problem, merged.unmerge(leader.state), _ROUGH_STEPS)
     for state in wide.runners_up():
-        if optima.work < _WORK / 3:
+        if optima.work < _WIDE_WORK:
             optima.attempt(merged.unmerge(state))
     if _fits_poorly(problem, optima.best.state):
         optima.attempt(first_start(problem))  # merging may have hidden what tells the laws apart
-    best = optima.best
-    return (
-        best if best.converged else _joined(best, descend(problem, best.state, max_steps=MAX_STEPS))
-    )
+    if optima.best.converged:
+        return optima.best
+    return _joined(optima.best, descend(problem, optima.best.state, max_steps=MAX_STEPS))
 
 
 def _settle_bands(
