@@ -72,6 +72,19 @@ class Measurement:
         """(Q, D): the power that no other channel predicts. It needs no model of the noise."""
         return unshared_power(self.root)
 
+    def least_noise(self, laws: Floats, response: Floats) -> Floats:
+        """(Q,): the power of a feasible output, if it had only noise to avoid."""
+        quiet = least_variance(diagonal_root(self.unshared), laws, response)
+        quiet = quiet or least_variance(self.root, laws, response)
+        assert quiet is not None
+        return np.sum(quiet.values**2 * self.unshared, axis=1)
+
+    def prior_root(self, least_noise: Floats, known: Floats) -> Floats:
+        """(D, D + N): the root of what v pays for, which is noise and the `known` root, (D, N)."""
+        # Each channel at its best: a dying beam at high l must not tie down v at low l.
+        noise = np.min(self.unshared / least_noise[:, None], axis=0)
+        return np.hstack([np.diag(np.sqrt(noise)), known])
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -204,12 +217,9 @@ class _Problem:
         self._templates, coordinates = ilc.directions @ turn, turn.mT @ ilc.coordinates
         follows = np.linalg.solve(total, self._unknown[..., None] * coordinates)
 
-        quiet = least_variance(diagonal_root(data.unshared), laws, response) or ilc
-        noise = np.sum(quiet.values**2 * data.unshared, axis=1)
-        # Each channel at its best: a dying beam at high l must not tie down v at low l.
-        metric = diagonal_root(np.min(data.unshared / noise[:, None], axis=0)[None])
-        metric = np.concatenate([metric, known[:1] / np.sqrt(noise[0])], axis=-1)
-        prior = least_variance(metric, laws, response) or quiet
+        noise = data.least_noise(laws, response)
+        metric = data.prior_root(noise, known[0] / np.sqrt(noise[0]))
+        prior = least_variance(metric[None], laws, response) or ilc
         self._centre, basis = prior.values[0], prior.directions[0]
         effect = np.linalg.cholesky(total).mT @ follows / np.sqrt(noise)[:, None, None]
         # Emissions differ vastly in power. In their own basis that is only a matter of scale.

@@ -18,7 +18,7 @@ from mdmc_sphere.separation.local.maps import NeedletMaps, by_multipole
 from mdmc_sphere.separation.nodes import band_edges, place_nodes
 from mdmc_sphere.separation.sky import Target
 from mdmc_sphere.separation.teams import Teams
-from mdmc_sphere.separation.weights import diagonal_root, least_variance, matrix_root
+from mdmc_sphere.separation.weights import least_variance, matrix_root
 
 _FEWEST_MODES = 400  # in the largest scale
 _FADE = 0.25  # the share of the multipoles over which the last window falls, so as not to ring
@@ -168,11 +168,10 @@ class Basis:
     def prior(self, index: int, window: Floats) -> tuple[Floats, Floats]:
         """The model's nulling weights, (N,), and their offsets, (N, M), as in `estimator`."""
         team, target = self.team, self._sample.targets[index]
-        shares, unshared = self._sample.in_bands(window)[team.bands], team.data.unshared
-        noise = self._least_noise(target)
+        shares = self._sample.in_bands(window)[team.bands]
+        noise = team.data.least_noise(*team.sky.constraints(target))
         known = team.sky.known_root(target) * np.sqrt(shares / (shares @ noise))[:, None, None]
-        metric = np.diag(np.sqrt(np.min(unshared / noise[:, None], axis=0)))
-        metric = self._whiten @ np.hstack([metric, *known[shares > 0]])
+        metric = self._whiten @ team.data.prior_root(noise, np.hstack(list(known[shares > 0])))
         found = least_variance(metric[None], *self._constraints(target))
         assert found is not None
         # Emissions differ vastly in power. In their own basis that is only a matter of scale.
@@ -218,13 +217,8 @@ class Basis:
     def least_noise(self, index: int, window: Floats) -> float:
         """The variance of an output's needlet map, if there were only noise to avoid."""
         shares = self._sample.in_bands(window)[self.team.bands]
-        return float(shares @ self._least_noise(self._sample.targets[index]))
-
-    def _least_noise(self, target: Target) -> Floats:
-        unshared = self.team.data.unshared
-        quiet = least_variance(diagonal_root(unshared), *self.team.sky.constraints(target))
-        assert quiet is not None
-        return np.sum(quiet.values**2 * unshared, axis=1)
+        constraints = self.team.sky.constraints(self._sample.targets[index])
+        return float(shares @ self.team.data.least_noise(*constraints))
 
     def _constraints(self, target: Target) -> tuple[Floats, Floats]:
         laws, response = self.team.sky.constraints(target)
