@@ -11,6 +11,8 @@ import mdmc_sphere as mdmc
 from mdmc_sphere.errors import InputError
 from mdmc_sphere.geometry.harmonics import draw_modes, synthesise
 from mdmc_sphere.geometry.pixels import pixels_of
+from mdmc_sphere.separation.local.cells import Cells
+from mdmc_sphere.separation.local.pyramid import fit_field, gain_of_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.errors.DataWarning")
 
@@ -307,3 +309,17 @@ def test_the_unit_of_the_maps_does_not_matter():
     large = Sky(1e9 * sky.cmb, 1e9 * sky.galaxy, 1e9 * sky.noise, sky.height)
     wanted, found = (separated(filters(each, SPHERE)[1], sky.maps, SPHERE) for each in (sky, large))
     assert np.std(found - wanted) < 0.05 * np.std(wanted - sky.cmb)
+
+
+def test_a_pull_that_is_the_same_everywhere_does_not_show_the_weights_to_vary():
+    cells = Cells(pixels_of(SPHERE).canvas(), 2)
+    information = np.array([[4e12, 1e6], [1e6, 1.0]]) / cells.areas.sum()
+    best = np.array([3e-6, -8.0])  # a chi-squared of 36 - 48 + 64
+    height = cells.canvas.centres(cells.shape)[:, 2]
+    for shape, expected in ((np.ones_like(height), 52), (2 * height, 0)):
+        pull = np.outer(shape, information @ best)[..., None]
+        evidence = np.concatenate([np.broadcast_to(information, (len(pull), 2, 2)), pull], -1)
+        assert gain_of_mean(cells, evidence, np.outer(shape, best)) == pytest.approx(expected)
+        field, _, gain = fit_field(cells, evidence, best**2, 100.0, 1.0)
+        assert gain > 20
+        assert (gain > gain_of_mean(cells, evidence, field)) == (expected == 0)

@@ -25,7 +25,7 @@ from mdmc_sphere.geometry.harmonics import cross_power, shells
 from mdmc_sphere.separation.local.cells import Cells
 from mdmc_sphere.separation.local.covariance import width_holding
 from mdmc_sphere.separation.local.maps import by_multipole
-from mdmc_sphere.separation.local.pyramid import WIDTH, fit_field
+from mdmc_sphere.separation.local.pyramid import WIDTH, fit_field, gain_of_mean
 from mdmc_sphere.separation.local.regression import Regression, Scale, null_emissions
 from mdmc_sphere.separation.local.scales import Basis, Sample
 from mdmc_sphere.separation.needlets import Needlet
@@ -114,9 +114,13 @@ class _Learner:
     def _add_own_field(self, part: Regression, group: Floats) -> None:
         index, scale = part.index, part.scale
         part.reweigh(with_residual=False)
-        field, cost, gain = _field(part, part.evidence(), scale.window, group)
+        evidence = part.evidence()
+        field, cost, gain = _field(part, evidence, scale.window, group)
+        # The field's mean is no sign that the weights vary. `null_emissions` has weighed it on all
+        # scales together, and what that left at one scale is a chance correlation.
+        by_chance = _BY_CHANCE + gain_of_mean(scale.cells, evidence, field)
         # Once the shared field has shown that the weights vary, one scale has less to prove.
-        belief = _belief(gain, _BY_CHANCE * (1 - self._belief[index]))
+        belief = _belief(gain, by_chance * (1 - self._belief[index]))
         self._apply(part, belief * field, belief * cost.sum())
 
     def changes(self) -> tuple[Floats, Floats]:

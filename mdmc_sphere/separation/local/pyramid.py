@@ -72,6 +72,16 @@ def fit_field(
     return field, cost, float(cells.areas @ np.sum(field * pulled, axis=1) - 2 * cost.sum())
 
 
+def gain_of_mean(cells: Cells, evidence: Floats, field: Floats) -> float:
+    """The fall in chi-squared that a field owes to its mean, weighted by the information."""
+    whole = np.tensordot(cells.areas, evidence, 1)
+    scale = np.sqrt(np.diagonal(whole)).clip(1e-150)
+    information, pull = whole[:, :-1] / np.outer(scale, scale), whole[:, -1] / scale
+    weighted = cells.areas @ (evidence[..., :-1] @ field[..., None])[..., 0]
+    mean = np.linalg.lstsq(information, weighted / scale)[0]
+    return max(float(mean @ (2 * pull - information @ mean)), 0.0)
+
+
 def _posterior(
     cells: Cells, density: Floats, areas: Floats, variances: Floats, mean: float
 ) -> tuple[Floats, Floats, Floats]:
