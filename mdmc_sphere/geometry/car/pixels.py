@@ -15,7 +15,7 @@ from mdmc_sphere.geometry.car.distance import distance_to_mask
 from mdmc_sphere.geometry.car.window import exchange_width, filter_columns
 from mdmc_sphere.geometry.grids import Grid, TorusGrid
 from mdmc_sphere.geometry.pixels import Offsets
-from mdmc_sphere.geometry.spherical.dipole import Block, Dipole
+from mdmc_sphere.geometry.spherical.dipole import Block, Dipole, Waves
 from mdmc_sphere.geometry.spherical.pixels import SphericalPixels
 from mdmc_sphere.threads import slices
 
@@ -79,7 +79,7 @@ class CarPixels(SphericalPixels[Car]):
     def offsets(self, weights: Floats) -> Offsets:
         rings, (rows, columns) = rings_of(self.geometry), self.geometry.shape
         lat, lon = rings.latitudes(), rings.longitudes(np.arange(columns))
-        waves = np.stack([np.ones(columns), np.cos(lon), np.sin(lon)])
+        waves = Waves(np.stack([np.ones(columns), np.cos(lon), np.sin(lon)]))
         blocks = [
             Block(slice(part.start * columns, part.stop * columns), part, waves)
             for part in slices(rows, 1 + _BLOCK_PIXELS // columns)

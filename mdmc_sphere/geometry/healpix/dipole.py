@@ -7,7 +7,7 @@ import numpy as np
 
 from mdmc_sphere.arrays import Floats
 from mdmc_sphere.geometry.healpix.rings import ring_table, rings
-from mdmc_sphere.geometry.spherical.dipole import Block
+from mdmc_sphere.geometry.spherical.dipole import Block, Waves
 from mdmc_sphere.threads import slices
 
 _BLOCK_PIXELS = 1 << 15
@@ -35,6 +35,6 @@ def dipole_basis(nside: int) -> tuple[list[Block], Floats]:
     return blocks, basis
 
 
-def _waves(size: int) -> Floats:
+def _waves(size: int) -> Waves:
     cos = np.cos(np.arange(size + 1) * (math.pi / 2 / size))
-    return np.stack([np.ones(size), cos[:-1], cos[:0:-1]])
+    return Waves(np.stack([np.ones(size), cos[:-1], cos[:0:-1]]))

@@ -5,7 +5,7 @@ counted from the arc's first pixel. Arcs of one length and spacing share those t
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -16,16 +16,28 @@ _SAMPLE_SIZE = 1 << 12
 
 
 @dataclass(frozen=True, eq=False)
+class Waves:
+    """1, cos(phi) and sin(phi) along an arc, (3, pixels)."""
+
+    double: Floats
+
+    @cached_property
+    def single(self) -> Floats:
+        """The same in float32."""
+        return self.double.astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
     """Consecutive arcs of one length and spacing."""
 
     pixels: slice
     arcs: slice
-    waves: Floats  # (3, pixels in an arc)
+    waves: Waves
 
     def rows(self, values: Floats) -> Floats:
         """Return a view of the block's part of a map, (arcs, pixels in an arc)."""
-        return values.reshape(-1)[self.pixels].reshape(-1, self.waves.shape[1])
+        return values.reshape(-1)[self.pixels].reshape(-1, self.waves.double.shape[1])
 
 
 class Dipole:
@@ -39,12 +51,11 @@ class Dipole:
     ) -> None:
         self._weights, self._blocks, self._basis, self._dual = weights, blocks, basis, basis * areas
         self._rows = [block.rows(weights) for block in blocks]
-        self._waves: dict[np.dtype[Any], list[Floats]] = {}
         stride = weights.size // _SAMPLE_SIZE | 1
         self._sample = np.flatnonzero(weights.reshape(-1)[::stride]) * stride
         products = np.concatenate(
             [
-                rows @ (each.waves[:, None] * each.waves).reshape(9, -1).T
+                rows @ (each.waves.double[:, None] * each.waves.double).reshape(9, -1).T
                 for each, rows in zip(blocks, self._rows, strict=True)
             ]
         )
@@ -58,9 +69,8 @@ class Dipole:
             weighted_sum(values, self._weights)
             values *= factor(self._weights)
             return
-        if (waves := self._waves.get(values.dtype)) is None:
-            waves = [block.waves.astype(values.dtype, copy=False) for block in self._blocks]
-            self._waves[values.dtype] = waves
+        is_single = values.dtype == np.float32
+        waves = [each.waves.single if is_single else each.waves.double for each in self._blocks]
         every = [block.rows(values) for block in self._blocks]
         # Taking most of the monopole out first leaves a remainder small enough for float32 to sum.
         values -= np.median(values.take(self._sample)) if self._sample.size else 0

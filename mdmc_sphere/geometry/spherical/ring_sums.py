@@ -85,7 +85,9 @@ def _by_length(rings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
 
 def _waves(n_maps: int, rings: dict[str, Any], lmax: int, dtype: Any) -> Complexes:
     """Room for each ring's Fourier coefficients, (maps, rings, m), stored one m after another."""
-    return np.empty((n_maps, lmax + 1, len(rings["theta"])), dtype).transpose(0, 2, 1)
+    count = len(rings["theta"])
+    # Rows of nearly a power of two would compete for the same places in the processor's cache.
+    return np.empty((n_maps, lmax + 1, count + 9), dtype)[:, :, :count].transpose(0, 2, 1)
 
 
 def _parts(
