@@ -28,7 +28,7 @@ _AGREEING = 6  # descents that must find one optimum and no other, to end the se
 _MAX_RESTARTS = 36
 _WORK = 0.9  # what the restarts may cost, in the units of `_step_cost`
 _WIDE_AGREEING = 4  # in merged bands, which have fewer optima
-_WIDE_WORK = 0.6  # for the restarts there; unmerging the runners-up gets half as much
+_WIDE_WORK = 0.3  # for the restarts there, and again for unmerging the runners-up
 _SAVING = 2 / 3  # bands are merged if a step then costs less than this part
 _STRONG = 4.0  # a free law is safe once its chi-squared is this many times that of noise
 
@@ -126,8 +126,9 @@ def _restart(optima: _Optima, rng: np.random.Generator, work: float, enough: int
         rugged |= abs(difference) > _SAME
         agreeing = 1 if difference < -_SAME else agreeing + (difference < _SAME)
         # Large problems get three tries, if any can; a poor fit among rivals gets a longer search.
-        times = 20 if number < 2 else 1 + (rugged and _fits_poorly(problem, optima.best.state))
-        if optima.work - spent > times * work or agreeing >= enough * (1 + rugged):
+        is_hard = rugged and _fits_poorly(problem, optima.best.state)
+        allowed = 20 * work if number < 2 else work + _WORK * is_hard
+        if optima.work - spent > allowed or agreeing >= enough * (1 + rugged):
             break
     return optima.best
 
@@ -138,7 +139,7 @@ def _search_merged(merged: Merged, rng: np.random.Generator) -> Descent:
     leader = _restart(wide, rng, _WIDE_WORK, _WIDE_AGREEING)
     optima = _Optima(problem, merged.unmerge(leader.state), _ROUGH_STEPS)
     for state in wide.runners_up():
-        if optima.work < _WIDE_WORK / 2:
+        if optima.work < _WIDE_WORK:
             optima.attempt(merged.unmerge(state))
     if _fits_poorly(problem, optima.best.state):
         optima.attempt(first_start(problem))  # merging may have hidden what tells the laws apart
