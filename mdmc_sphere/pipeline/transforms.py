@@ -27,7 +27,7 @@ from mdmc_sphere.threads import Backlog, overlapped
 
 _MOST_PREVIEWS = 12
 _MOST_ZEROS = 0.01
-_ALONE_BYTES = 1e8  # a map this large keeps every core busy, and two at once would only take room
+_ALONE_BYTES = 4e7  # a map this large keeps every core busy, so the next is readied meanwhile
 
 
 @dataclass(frozen=True)
