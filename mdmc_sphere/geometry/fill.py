@@ -44,7 +44,8 @@ class _Level:
     rim_parents: Ints  # for each of them, a place in `known_above`
     known_above: Ints  # the coarser pixels that hold part of the rim
     size_above: int
-    sweep: list[tuple[Ints, Any]]  # runs of holes to relax, and sparse sums over their stencils
+    used: Ints  # the holes to relax, and then the other pixels in their stencils
+    sweep: list[tuple[slice, Any]]  # runs of those holes, and sparse sums over their stencils
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,27 +177,31 @@ def _make_levels(grid: Grid, kept: Bools) -> list[_Level]:
         grid, parents = grid.coarsen()
         known_above, hole_parents = distinct(parents[rim]), parents[holes]
         rim_parents = np.searchsorted(known_above, parents[rim])
-        sweep = _sweep(relaxed, stencil, len(holes))
-        levels.append(_Level(holes, hole_parents, rim, rim_parents, known_above, grid.size, sweep))
+        links = hole_parents, rim, rim_parents, known_above, grid.size
+        levels.append(_Level(holes, *links, *_sweep(relaxed, stencil, len(holes))))
         known, holes = np.zeros(grid.size, bool), np.zeros(grid.size, bool)
         known[known_above] = holes[hole_parents] = True
         holes[known_above] = False
     return levels
 
 
-def _sweep(relaxed: Ints, neighbours: Ints, size: int) -> list[tuple[Ints, Any]]:
+def _sweep(relaxed: Ints, neighbours: Ints, size: int) -> tuple[Ints, list[tuple[slice, Any]]]:
     """Counting the pixel itself damps the chequerboard that its four neighbours alone keep."""
     from scipy.sparse import csr_array
 
+    place = np.zeros(size, neighbours.dtype)
+    place[relaxed] = 1
+    used = np.concatenate([relaxed, distinct(neighbours[place[neighbours] == 0])])
+    place[used] = np.arange(len(used))
     ones = np.ones(_STENCIL * min(len(relaxed), CHUNK), np.float32)
     starts = np.arange(0, len(ones) + 1, _STENCIL, dtype=neighbours.dtype)
-    runs: list[tuple[Ints, Any]] = []
+    runs: list[tuple[slice, Any]] = []
     for part in slices(len(relaxed), CHUNK):
-        pixels = relaxed[part].astype(np.intp)
-        columns = np.vstack([neighbours[:, part], pixels], dtype=neighbours.dtype).T.ravel()
-        arrays = ones[: len(columns)], columns, starts[: len(pixels) + 1]
-        runs.append((pixels, csr_array(arrays, shape=(len(pixels), size))))
-    return runs
+        columns = place[np.vstack([neighbours[:, part], relaxed[part]]).T].ravel()
+        count = part.stop - part.start
+        arrays = ones[: len(columns)], columns, starts[: count + 1]
+        runs.append((part, csr_array(arrays, shape=(count, len(used)))))
+    return used, runs
 
 
 def _layers(grid: Grid, holes: Bools, edge: Ints) -> Ints:
@@ -226,7 +231,8 @@ def _solve(values: Floats, levels: Sequence[_Level]) -> None:
         values[part][holes] = above.take(parents)
         done += len(parents)
 
-    n_relaxed = sum(len(pixels) for pixels, _ in level.sweep)
+    near, n_relaxed = values[level.used], level.sweep[-1][0].stop
     for _ in range(min(max(_UPDATES // n_relaxed, _FEWEST_SWEEPS), _MOST_SWEEPS)):
-        for pixels, sums in level.sweep:
-            values[pixels] = sums @ values / _STENCIL
+        for part, sums in level.sweep:
+            np.divide(sums @ near, _STENCIL, out=near[part])
+    values[level.used] = near
