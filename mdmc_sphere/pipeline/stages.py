@@ -146,7 +146,7 @@ def spectral_matrices(
     declared = {channel.name: premultiplied for channel in channels}
     sources = screened(_with_depths(sources, hits), weights, declared)
     differences = screened(differences, weights, declared)
-    harmonics = Harmonics(pixel_window, transform)
+    harmonics = Harmonics(pixel_window, transform, b_alone=field == "B")
 
     def work(coverage: Coverage) -> SpectralMatrices:
         chosen = given or choose_bands(sources, coverage, {})
@@ -155,7 +155,7 @@ def spectral_matrices(
         for count in range(1, len(sources)):
             check_distinct(found[count], found[:count])
         spectra = measure(found[: len(sources)], coverage, chosen, harmonics, joint=field == "TE")
-        warn_of_unrelated(spectra[group[0]], sources)
+        warn_of_unrelated(spectra.get(group[0], spectra[field]), sources)
         if field == "T" and share_a_sky(spectra["T"]):
             warn_of_wrong_units(spectra["T"], channels, sources, coverage.weights)
         return with_differences(

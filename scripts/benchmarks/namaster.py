@@ -3,8 +3,8 @@
     OMP_NUM_THREADS=1 python scripts/benchmarks/namaster.py [--skies 30] [--nside 512]
 
 The bandpowers are of the ground survey's 93 GHz channel, in bands of 20 from l = 30 to 249. The
-time is for the 6 x 6 matrices of E and B to l = 2 nside, from the mask on; NaMaster is handed
-weights that are already tapered, and makes one coupling matrix for all pairs.
+time is for the 6 x 6 matrices of pure B to l = 2 nside, from the mask on. NaMaster is handed
+weights that are already tapered, makes one coupling matrix for all pairs, and gives EE too.
 """
 
 import argparse

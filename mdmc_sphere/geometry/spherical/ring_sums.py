@@ -93,8 +93,10 @@ def _waves(n_maps: int, rings: dict[str, Any], lmax: int, dtype: Any) -> Complex
 def _parts(
     waves: Complexes, rings: dict[str, Any], order: Any, nthreads: int
 ) -> Iterator[dict[str, Any]]:
-    count = waves.shape[2]
-    orders = np.arange(count, dtype=np.uintp)
+    import ducc0
+
+    count, is_signed = waves.shape[2], ducc0.__version__.startswith("0.41.")  # each takes only one
+    orders = np.arange(count, dtype=np.int64 if is_signed else np.uintp)
     step, cut = _ORDERS_PER_THREAD * nthreads, 2 * int(_INTERPOLATED * count / 2)
     for part in slices(cut, step) + slices(count, step, cut):
         yield {
