@@ -1,6 +1,9 @@
 import gc
 import os
+import pickle
+from copy import deepcopy
 from dataclasses import dataclass
+from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +25,33 @@ def _no_spinning_threads():
 
     gc.freeze()  # so that collections skip all that has been imported
     with threadpool_limits(1):
+        yield
+
+
+def _remembered(function):
+    answers = {}
+
+    def recall(*args, **options):
+        key = sha256(pickle.dumps((args, options))).digest()
+        answer = answers.pop(key, None)
+        answers[key] = answer = function(*args, **options) if answer is None else answer
+        for old in list(answers)[:-24]:
+            answers.pop(old, None)
+        return deepcopy(answer)
+
+    return recall
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _couplings_worked_out_once():
+    """Many tests share a mask. These steps are dear, and depend on their arguments alone."""
+    from mdmc_sphere.geometry.patch import coupling as flat
+    from mdmc_sphere.geometry.spherical import coupling as spherical
+
+    steps = [(spherical, "without_offsets"), (flat, "_matrices"), (flat, "with_large_scales")]
+    with pytest.MonkeyPatch.context() as patch:
+        for module, name in steps:
+            patch.setattr(module, name, _remembered(getattr(module, name)))
         yield
 
 

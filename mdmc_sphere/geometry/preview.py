@@ -1,10 +1,11 @@
 """Small images of maps, and a few words on their pixels, for figures and captions."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from mdmc_sphere.arrays import Floats
+from mdmc_sphere.arrays import Floats, Ints
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.frames import NAMES
 from mdmc_sphere.geometry.pixels import pixels_of
@@ -29,15 +30,12 @@ def preview(sky: Map, *, width: int = 600, like: Geometry | None = None) -> Floa
 
 def pack_preview(image: Floats, geometry: Geometry) -> Floats | dict[str, Floats]:
     """The pixels that an image shows, if they are fewer than its own and give it back exactly."""
-    n_pixels = math.prod(geometry.shape)
-    if n_pixels >= math.prod(image.shape[-2:]):
+    if math.prod(geometry.shape) >= math.prod(image.shape[-2:]):
         return image
-    shown = preview(Map(np.arange(float(n_pixels)).reshape(geometry.shape), geometry))
-    if shown.shape != image.shape[-2:]:
+    shape, places = _places(geometry)
+    if shape != image.shape[-2:]:
         return image
-    inside = np.isfinite(shown)
-    values = np.zeros((*image.shape[:-2], n_pixels), image.dtype)
-    values[..., shown[inside].astype(int)] = image[..., inside]
+    values = np.where(places >= 0, image.reshape(*image.shape[:-2], -1)[..., places], 0)
     packed = {"pixels": values.reshape(*image.shape[:-2], *geometry.shape)}
     return packed if np.array_equal(unpack_preview(packed, geometry), image, True) else image
 
@@ -51,6 +49,16 @@ def describe_geometry(geometry: Geometry) -> str:
     """Return a few words that name the pixels and their frame."""
     frame = f", {NAMES.get(geometry.frame, geometry.frame)}" if geometry.frame else ""
     return pixels_of(geometry).describe() + frame
+
+
+@lru_cache(maxsize=2)
+def _places(geometry: Geometry) -> tuple[tuple[int, ...], Ints]:
+    """The shape of a preview, and a place in it that shows each pixel, or -1."""
+    places = np.full(math.prod(geometry.shape), -1)
+    shown = preview(Map(np.arange(float(places.size)).reshape(geometry.shape), geometry))
+    inside = np.flatnonzero(np.isfinite(shown))
+    places[shown.take(inside).astype(int)] = inside
+    return shown.shape, places
 
 
 def _block_mean(image: Floats, side: int) -> Floats:

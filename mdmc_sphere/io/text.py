@@ -47,6 +47,8 @@ def read_text(path: PathLike, *, limit: str = "text_bytes", has_names: bool = Tr
     if "\x00" in text:
         raise InputError(f"{path} holds binary data. Give a plain text file.")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    if text.isascii():  # the search below takes far longer than parsing a table of numbers
+        return text
     if has_names and (stray := _STRAY_OUTSIDE_COMMENT.search(text)):
         line = text.count("\n", 0, stray.start()) + 1
         warn(

@@ -93,6 +93,7 @@ def test_a_mishap_while_writing_leaves_the_earlier_result(toy, tmp_path, monkeyp
         raise mishap
 
     monkeypatch.setattr(results, "write_tree", fail)
+    monkeypatch.setattr("mdmc_sphere.report.page.draw_fits", lambda *_: {})
     for out in ("old", "new"):
         with pytest.raises(type(mishap)):
             mdmc.run(toy.config(maps={"filter": "ilc"}), tmp_path / out, overwrite=True)

@@ -1,6 +1,7 @@
 """The cache saves work, and never changes an answer."""
 
 import os
+import shutil
 
 import numpy as np
 import pytest
@@ -57,6 +58,20 @@ def test_a_map_changed_behind_the_same_name_size_and_date_is_seen(toy, tmp_path,
     assert calls == ["analyse", "Spectrometer"]
 
 
+@pytest.fixture(scope="module")
+def filled(toy, tmp_path_factory):
+    """The cache of a masked run."""
+    folder = tmp_path_factory.mktemp("cache")
+    mdmc.run(toy.config(mask={"map": toy.folder / "mask.fits"}, run={"cache": folder}))
+    return folder
+
+
+def test_a_copy_of_a_cache_serves(toy, filled, tmp_path, calls):
+    shutil.copytree(filled, tmp_path, dirs_exist_ok=True)
+    mdmc.run(toy.config(mask={"map": toy.folder / "mask.fits"}, run={"cache": tmp_path}))
+    assert calls == []
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -70,9 +85,9 @@ def test_a_map_changed_behind_the_same_name_size_and_date_is_seen(toy, tmp_path,
         lambda config: config["run"].update(precise=True),
     ],
 )
-def test_no_setting_meets_a_stale_entry(toy, tmp_path, change):
+def test_no_setting_meets_a_stale_entry(toy, filled, tmp_path, change):
+    shutil.copytree(filled, tmp_path, dirs_exist_ok=True)
     config = toy.config(mask={"map": toy.folder / "mask.fits"}, run={"cache": tmp_path})
-    mdmc.run(config)
     change(config)
     cached = outcome(config)
     config["run"]["cache"] = False

@@ -179,6 +179,7 @@ def test_any_paths_get_distinct_names(tmp_path_factory, paths):
 
 def test_a_job_with_any_file_damaged_is_done_again(template, monkeypatch):
     monkeypatch.setattr("mdmc_sphere.report.page.build_page", lambda *_: PAGE)
+    monkeypatch.setattr("mdmc_sphere.report.page.draw_fits", lambda *_: {})
     job, one = template.parent / "out/jobs/lmax-40", {"lmax": [40]}
     batch(template, one)
     assert batch(template, one, report=True).meta["reused"] == 0

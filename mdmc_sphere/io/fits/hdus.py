@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,12 +31,22 @@ class Hdu:
 
     path: Path
     number: int
-    cards: fits.Header
+    source: fits.Header | str  # the cards, or their text
     header: dict[str, Any]  # the cards' values
     offset: int
     shape: tuple[int, ...]  # slowest axis first, as NumPy has it
     n_bytes: int
     file_end: int = 0  # of the last HDU
+
+    @cached_property
+    def cards(self) -> fits.Header:
+        """With their comments. Most readers need only `header`."""
+        if not isinstance(self.source, str):
+            return self.source
+        with quietly():
+            cards = fits.Header.fromstring(self.source)
+            card_values(cards)  # mends those that break the standard
+        return cards
 
     @property
     def name(self) -> str:
@@ -203,18 +214,24 @@ def _read_header(file: BinaryIO, path: Path, number: int, earlier: int) -> str |
 
 def _describe(path: Path, number: int, text: str, offset: int) -> Hdu:
     with _damage_named(path, number):
-        cards = fits.Header.fromstring(text)
-        header = card_values(cards)
-        for key, value in header.items():
-            if re.fullmatch(r"Z?NAXIS\d*|[PG]COUNT|TFIELDS", key):
-                most = 999 if key.endswith("S") else 2**63
-                if type(value) is not int or not 0 <= value <= most:
-                    raise ValueError(f"{key} = {value}")
-        z = "Z" if header.get("ZIMAGE") else ""
-        if {header["BITPIX"], header[f"{z}BITPIX"]} - set(fits.BITPIX2DTYPE):
-            raise ValueError(f"BITPIX = {header['BITPIX']}")
-        shape = tuple(header[f"{z}NAXIS{axis}"] for axis in range(header[f"{z}NAXIS"], 0, -1))
-        return Hdu(path, number, cards, header, offset, shape, int(cards.data_size))
+        header, shape, n_bytes = _parse(text)
+    return Hdu(path, number, text, dict(header), offset, shape, n_bytes)
+
+
+@lru_cache(maxsize=32)  # a run opens each file several times, and its maps often share a header
+def _parse(text: str) -> tuple[Header, tuple[int, ...], int]:
+    cards = fits.Header.fromstring(text)
+    header = card_values(cards)
+    for key, value in header.items():
+        if re.fullmatch(r"Z?NAXIS\d*|[PG]COUNT|TFIELDS", key):
+            most = 999 if key.endswith("S") else 2**63
+            if type(value) is not int or not 0 <= value <= most:
+                raise ValueError(f"{key} = {value}")
+    z = "Z" if header.get("ZIMAGE") else ""
+    if {header["BITPIX"], header[f"{z}BITPIX"]} - set(fits.BITPIX2DTYPE):
+        raise ValueError(f"BITPIX = {header['BITPIX']}")
+    shape = tuple(header[f"{z}NAXIS{axis}"] for axis in range(header[f"{z}NAXIS"], 0, -1))
+    return header, shape, int(cards.data_size)
 
 
 def _recorded_size(path: Path) -> int:
