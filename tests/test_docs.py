@@ -91,6 +91,9 @@ def test_r_comes_from_maps_and_from_bk15(page):
     fit = mdmc.load_result("ground-result").fits["B"]
     assert abs(fit.parameter_value["cmb.r"] - 0.01) < 3 * fit.parameter_error["cmb.r"]
     assert 0.068 < mdmc.load_posterior("bk15/profile").parameters["cmb.r"].upper_95 < 0.082
+    bk15 = mdmc.load_result("bk15")
+    assert 4.1 < bk15.fits["B"].parameter_value["dust.amplitude"] < 4.7
+    assert 0.068 < mdmc.sample(bk15, samples=500).parameters["cmb.r"].upper_95 < 0.082
 
 
 @pytest.mark.parametrize("page", ["surveys"], indirect=True)

@@ -2,13 +2,14 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from mdmc_sphere.arrays import Floats, Ints
 from mdmc_sphere.geometry.base import Geometry, Map
 from mdmc_sphere.geometry.frames import NAMES
-from mdmc_sphere.geometry.pixels import pixels_of
+from mdmc_sphere.geometry.pixels import Pixels, pixels_of
 
 
 def preview(sky: Map, *, width: int = 600, like: Geometry | None = None) -> Floats:
@@ -32,7 +33,7 @@ def pack_preview(image: Floats, geometry: Geometry) -> Floats | dict[str, Floats
     """The pixels that an image shows, if they are fewer than its own and give it back exactly."""
     if math.prod(geometry.shape) >= math.prod(image.shape[-2:]):
         return image
-    shape, places = _places(geometry)
+    shape, places = _places(pixels_of(geometry))
     if shape != image.shape[-2:]:
         return image
     values = np.where(places >= 0, image.reshape(*image.shape[:-2], -1)[..., places], 0)
@@ -52,8 +53,9 @@ def describe_geometry(geometry: Geometry) -> str:
 
 
 @lru_cache(maxsize=2)
-def _places(geometry: Geometry) -> tuple[tuple[int, ...], Ints]:
+def _places(pixels: Pixels[Any]) -> tuple[tuple[int, ...], Ints]:
     """The shape of a preview, and a place in it that shows each pixel, or -1."""
+    geometry = pixels.geometry
     places = np.full(math.prod(geometry.shape), -1)
     shown = preview(Map(np.arange(float(places.size)).reshape(geometry.shape), geometry))
     inside = np.flatnonzero(np.isfinite(shown))

@@ -106,12 +106,12 @@ def test_a_dask_cluster_matches_a_serial_run(survey, tmp_path):
         assert cluster.scheduler.n_tasks >= 3 + 2 + 6
 
 
-@pytest.mark.parametrize(("name", "ranks"), [("batch", 3), ("montecarlo", 2)])
-def test_mpi_ranks_match_a_serial_run(survey, tmp_path, name, ranks):
+def test_mpi_ranks_match_a_serial_study(survey, tmp_path):
+    """Batches under MPI are compared in survey/test_clusters.py."""
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent)
     require(mpiexec and importlib.util.find_spec("mpi4py"), "mpi4py, or the mpich wheel,")
     launch = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1", "-localhost", "127.0.0.1"]
-    command = [*launch, "-n", str(ranks), *PROGRAM, *survey.commands[name], "--mpi"]
+    command = [*launch, "-n", "3", *PROGRAM, *survey.commands["montecarlo"], "--mpi"]
     ended = subprocess.run(
         [*command, "--out", tmp_path],
         capture_output=True,
@@ -121,7 +121,7 @@ def test_mpi_ranks_match_a_serial_run(survey, tmp_path, name, ranks):
     )
     assert ended.returncode == 0, ended.stderr
     assert ended.stdout.count("The table is") == 1
-    survey.assert_matches(name, tmp_path)
+    survey.assert_matches("montecarlo", tmp_path)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
+from mdmc_sphere.io.fits.hdus import scan_hdus
 from mdmc_sphere.io.maps.reading import read_map, read_mask
 
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": -0.05, "CDELT2": 0.05}
@@ -58,3 +59,12 @@ def test_ways_to_count_a_stokes_axis(save, axis):
     cube = COUNTS.reshape(3, 8, 8).astype("f4")
     path = save(fits.ImageHDU(cube, fits.Header(SKY | {"CTYPE3": "STOKES"} | axis)))
     np.testing.assert_array_equal(read_map(path, fields="IQU", polcconv="COSMO").values, cube)
+
+
+def test_files_with_one_header_share_nothing(tmp_path):
+    for name in "ab":
+        fits.writeto(tmp_path / name, np.zeros((2, 2)), fits.Header({"BUNIT": "K"}))
+    [first] = scan_hdus(tmp_path / "a")
+    first.header["BUNIT"] = first.cards["BUNIT"] = "mK"
+    [second] = scan_hdus(tmp_path / "b")
+    assert (second.path.name, second.header["BUNIT"], second.cards["BUNIT"]) == ("b", "K", "K")

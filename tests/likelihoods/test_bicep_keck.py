@@ -1,4 +1,4 @@
-"""The real releases, with the model that the manual gives."""
+"""BKP's release, with the manual's model. BK15 is checked with the manual, in test_docs.py."""
 
 import runpy
 from pathlib import Path
@@ -14,12 +14,6 @@ SCRIPT = Path(__file__).parents[2] / "scripts" / "validation" / "bicep_keck.py"
 def configs(data, monkeypatch):
     monkeypatch.setenv("MDMC_DATA", str(data))
     return runpy.run_path(str(SCRIPT))
-
-
-def test_bk15_gives_the_published_limit(configs):
-    result = mdmc.run(configs["bk15"]())
-    assert 4.1 < result.fits["B"].parameter_value["dust.amplitude"] < 4.7
-    assert 0.068 < mdmc.sample(result, samples=500).parameters["cmb.r"].upper_95 < 0.082
 
 
 def test_bkp_gives_the_published_limit_with_its_covariance(configs):

@@ -40,7 +40,8 @@ def folder(toy, tmp_path_factory):
 
 def test_cobaya_and_camb_find_the_amplitude(folder):
     params = PLANCK | {"As": {"prior": {"min": 1e-9, "max": 4e-9}}}
-    info = {"likelihood": {CLASS: {"result": str(folder)}}, "theory": {"camb": None}}
+    camb = {"extra_args": {"lens_potential_accuracy": 0}}  # linear lensing, enough at l < 65
+    info = {"likelihood": {CLASS: {"result": str(folder)}}, "theory": {"camb": camb}}
     model, grid = get_model(info | {"params": params}), np.array([0.95, 1.0, 1.05])
     chi_squared = [-2 * model.loglike({"As": 2.1e-9 * x}, return_derived=False) for x in grid]
     curvature, slope, _ = np.polyfit(np.log(grid), chi_squared, 2)

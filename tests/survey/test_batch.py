@@ -25,13 +25,24 @@ PAGE = SimpleNamespace(html="<title>mdmc_sphere</title> A short report.", omissi
 LMAX = {"lmax": [40, 50, 60]}
 
 
-@pytest.fixture
-def template(toy, tmp_path):
+def save_template(toy, folder, **changes):
     """A configuration with its own copy of one map."""
-    config = toy.config(bands={"lmax": "{lmax}", "width": 12})
+    config = toy.config(bands={"lmax": "{lmax}", "width": 12}, **changes)
     config["channel"][0]["map"] = "a.fits"
-    shutil.copy(toy.folder / "a.fits", tmp_path)
-    return toy.save(config, tmp_path)
+    shutil.copy(toy.folder / "a.fits", folder)
+    return toy.save(config, folder)
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture
+def template(toy, cache, tmp_path):
+    """For tests of the bookkeeping: its jobs share their transforms, and have no law to find."""
+    known = [{"name": "cmb", "sed": "cmb"}, {"name": "dust", "mixing": list(toy.dust)}]
+    return save_template(toy, tmp_path, component=known, run={"cache": str(cache)})
 
 
 @pytest.fixture
@@ -44,7 +55,8 @@ def batch(template, values=LMAX, **options):
     return mdmc.batch(template, template.parent / "out", values=values, **{"workers": 0} | options)
 
 
-def test_each_row_holds_the_numbers_of_its_own_run(toy, template):
+def test_each_row_holds_the_numbers_of_its_own_run(toy, tmp_path):
+    template = save_template(toy, tmp_path)
     table = batch(template)
     assert list(table["job"]) == ["lmax-40", "lmax-50", "lmax-60"]
     fit = mdmc.run(toy.config(bands={"lmax": 50, "width": 12})).fits["T"]
@@ -91,7 +103,7 @@ def test_only_what_changed_is_done_again(toy, template):
     first = batch(template, two)
     assert batch(template).meta["reused"] == 2
     os.utime(template.parent / "a.fits")
-    template.write_text(template.read_text() + "\n# a remark\n[run]\nthreads = 3\n")
+    template.write_text(template.read_text().replace("[run]", "# a remark\n[run]\nthreads = 3"))
     assert batch(template).meta["reused"] == 3
 
     (out / "jobs/lmax-40/maps/cmb.fits").unlink()
@@ -291,8 +303,8 @@ def test_a_table_that_was_edited_is_kept_aside(tmp_path):
 
 
 @pytest.mark.usefixtures("short_results")
-def test_a_threaded_executor_keeps_each_warning_with_its_job(template):
-    values = {"lmax": [40, 90, 50]}
+def test_a_threaded_executor_keeps_each_warning_with_its_job(toy, tmp_path):
+    template, values = save_template(toy, tmp_path), {"lmax": [40, 90, 50]}
     serial = batch(template, values)
     assert "pixels distort" in serial["message"][1]
     with ThreadPoolExecutor(3) as threads:

@@ -11,6 +11,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 from astropy.table import Table
 
@@ -47,6 +48,13 @@ def home(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def serial(home):
+    values = {"seed": ["0", "1"], "dim": ["1"]}
+    mdmc.batch(home / "template.toml", home / "serial", values=values, workers=0, nthreads=1)
+    return home / "serial"
+
+
 @contextmanager
 def shell(script, home):
     path = os.pathsep.join([str(home / "bin"), str(TOOLS), os.environ["PATH"]])
@@ -63,11 +71,21 @@ def shell(script, home):
 
 
 @pytest.mark.parametrize("name", ["on-dask", "on-mpi", "on-slurm"])
-def test_an_example_runs_with_the_pages_template(home, name):
+def test_an_example_runs_with_the_pages_template(home, serial, name):
     [example] = [each for each in EXAMPLES if name in each]
     with shell(example, home) as process:
         assert process.wait(PATIENCE_SECONDS) == 0
-    assert list(Table.read(home / name / "jobs.ecsv")["status"]) == ["done", "done"]
+        if name != "on-dask":  # whose scheduler may hold the pipe open a while longer
+            assert process.stdout.read().count("The table is") == 1
+    found, expected = (Table.read(out / "jobs.ecsv") for out in (home / name, serial))
+    assert list(found["status"]) == ["done", "done"]
+    assert found.colnames == expected.colnames
+    for column in set(found.colnames) - {"seconds"}:
+        assert found[column].tolist() == expected[column].tolist()
+    for job in found["folder"]:
+        one, other = (mdmc.load_result(out / job).maps for out in (home / name, serial))
+        for component, sky in other.items():
+            np.testing.assert_array_equal(one[component].values, sky.values)
 
 
 def test_a_lost_scheduler_is_reported_in_a_few_lines(home):
