@@ -160,11 +160,6 @@ class Backlog:
         self._waiting.clear()
         self._pool.shutdown()
 
-    @property
-    def is_busy(self) -> bool:
-        """Whether any job is yet to begin."""
-        return bool(self._waiting) and self._nthreads > 1
-
     def add(self, job: Callable[[int], Result]) -> Callable[[], Result]:
         """Queue a job, and return a function that waits for its result."""
         future: Future[Result] = Future()
@@ -193,7 +188,7 @@ class Backlog:
         except IndexError:
             return False
         try:
-            future.set_result(job(self._nthreads - self.is_busy))
+            future.set_result(job(max(self._nthreads - bool(self._waiting), 1)))
         except Exception as error:
             future.set_exception(error)
         return True

@@ -49,8 +49,7 @@ class ReportWriter:
         with suppress(Exception):  # `write` tries again, and says what failed
             from mdmc_sphere.report.page import draw_fits
 
-            if self._drawn is None and not result.truth:
-                self._drawn = draw_fits(result, None)
+            self._drawn = None if result.truth else draw_fits(result, None)
 
     def write(
         self, result: Result, path: str | os.PathLike[str], posteriors: Sequence[Posterior] = ()

@@ -86,7 +86,7 @@ def solve(
 ) -> Result:
     """Transform, fit and filter. Warnings are recorded in the result, not issued.
 
-    `meanwhile` gets the result without its maps, once or twice, while transforms are under way.
+    `meanwhile` gets the result without its maps, while those are being synthesised.
     """
     config, path = plan.loaded.config, plan.loaded.path
     sources = [*plan.inputs.sources, *plan.inputs.differences]
@@ -192,8 +192,6 @@ def _solve_within(
             truth=config.truth,
             provenance={},
         )
-        if meanwhile and backlog.is_busy:
-            meanwhile(result)
         components = filter_modes(filters, modes, channels, coverage, harmonics, beam, ready)
         del modes, ready
         synthesised = backlog.add(lambda _: to_maps(components, filters, coverage, harmonics, beam))

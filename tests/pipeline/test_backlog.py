@@ -25,7 +25,6 @@ def test_a_run_with_a_backlog_is_the_run_on_one_thread(toy, tmp_path, monkeypatc
     drawn.clear()
     monkeypatch.setattr(memory, "_BACKLOG_BYTES", 3 * toy.maps[0][0].nbytes)
     monkeypatch.setattr(Backlog, "add", lambda self, job: put_off.append(job) or add(self, job))
-    monkeypatch.setattr(Backlog, "is_busy", True)
     found = mdmc.run(config, tmp_path / "two", nthreads=2)
 
     assert len(put_off) == 3 + 1  # the maps that there is room for, and the outputs
@@ -59,7 +58,6 @@ def test_jobs_wait_for_the_start_and_are_dropped_at_the_end():
     done = []
     with Backlog(1, 2) as backlog:
         backlog.add(done.append)
-        assert backlog.is_busy
     assert done == []
 
 
