@@ -89,7 +89,7 @@ def solve(
     `meanwhile` gets the result without its maps, while those are being synthesised.
     """
     config, path = plan.loaded.config, plan.loaded.path
-    sources = [*plan.inputs.sources, *plan.inputs.differences]
+    sources, count = [*plan.inputs.sources, *plan.inputs.differences], len(plan.inputs.sources)
     transform = Transform(config.run.transform, config.run.precise, nthreads)
     home = path.parent if path and use_cache else None
     room = backlog_bytes(config, sources) if count_threads(nthreads) > 1 else 0
@@ -97,10 +97,11 @@ def solve(
         cache = stack.enter_context(mode_store(config, sources, home=home))
         fill_mask = read_fill_mask(config)
         if config.mask is not None:  # whose reading and tapering leave a core idle
-            sources = stack.enter_context(read_ahead(sources, room))
+            # Not the differences: a read still under way in `measure` could lose later warnings.
+            sources[:count] = stack.enter_context(read_ahead(sources[:count], room))
         purify = config.mask is None or config.mask.purify
         harmonics = Harmonics(config.pixel_window, transform, cache, purify)
-        mask, count = read_configured_mask(config), len(plan.inputs.sources)
+        mask = read_configured_mask(config)
         sources = screened(
             sources, mask, {each.name: each.premultiplied for each in config.channel}
         )

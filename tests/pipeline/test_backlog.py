@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 import mdmc_sphere as mdmc
+from mdmc_sphere.config.loading import load_config
 from mdmc_sphere.pipeline import solving, transforms
 from mdmc_sphere.pipeline.inputs import memory
 from mdmc_sphere.pipeline.inputs.sources import memory_source, read_ahead
+from mdmc_sphere.pipeline.progress import Stages
 from mdmc_sphere.report import page
 from mdmc_sphere.threads import Backlog
 
@@ -79,3 +81,17 @@ def test_maps_that_were_read_ahead_are_given_once_and_then_read_afresh():
         assert calls == ["a", "b"]
         assert all(each.read().values.all() for each in early)
     assert calls == ["a", "b", "b", "c"]
+
+
+def test_no_read_is_under_way_when_the_spectra_are_measured(toy, monkeypatch):
+    """Threads share the warning filters, so one that outlasted a recording would restore it."""
+    config = toy.config(mask={"map": toy.folder / "mask.fits"}, fit={"noise": "known"})
+    for table in config["channel"]:
+        table["half_difference"] = toy.folder / "mask.fits"
+    plan, read = solving.plan_run(load_config(config)), []
+    differences = [replace(each, read=lambda: read.append(1)) for each in plan.inputs.differences]
+    plan = replace(plan, inputs=replace(plan.inputs, differences=differences))
+    monkeypatch.setattr(solving, "measure", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        solving.solve(plan, Stages(None), nthreads=2, use_cache=False)
+    assert read == []
