@@ -13,6 +13,7 @@ from mdmc_sphere.geometry.healpix import edges, rings
 from mdmc_sphere.geometry.healpix.sphere import Sphere, nested_to_ring
 from mdmc_sphere.geometry.preview import preview
 from mdmc_sphere.geometry.spherical import ring_sums
+from mdmc_sphere.geometry.weighting import Weighting
 
 
 def red_sky(sphere, lmax, fields="TEB"):
@@ -191,3 +192,17 @@ def test_preview_is_the_mollweide_image_that_healpy_draws():
     image = preview(sky, width=200)
     assert np.isnan(image[0, 0])
     assert np.median(np.abs(image - expected)[np.isfinite(image + expected)]) < 0.03
+
+
+@pytest.mark.parametrize("of_weights", ["f4", "f8"])
+@pytest.mark.parametrize("of_map", ["f4", "f8"])
+def test_offsets_are_the_least_squares_ones_in_any_pair_of_precisions(of_map, of_weights):
+    sphere = Sphere(5)
+    x, _, z = directions = sphere.directions()
+    basis, root = np.vstack([np.ones_like(x), directions]).T, (z < 0.7) * (2 + x)
+    values = np.random.default_rng(0).normal(size=len(x)) + basis @ [50, 3, -7, 9]
+    expected = values - basis @ np.linalg.lstsq(basis * root[:, None], values * root)[0]
+    weighting = Weighting(Map((root**2).astype(of_weights), sphere))
+    found = weighting.remove_offsets(Map(values.astype(of_map), sphere)).values
+    assert found.dtype == of_map
+    np.testing.assert_allclose(found, expected * (root > 0), atol=2e-5)

@@ -85,10 +85,10 @@ class Dipole:
 
     def _sums(self, every: list[Floats], waves: list[Floats]) -> Floats:
         """Each arc's weighted sums against its waves, (arcs, 3)."""
-        sums = np.empty((len(self._basis), 3), every[0].dtype)
+        sums = np.empty((len(self._basis), 3))
         with np.errstate(invalid="ignore"):
             for block, rows, weights, own in zip(
                 self._blocks, every, self._rows, waves, strict=True
             ):
-                np.dot(rows * weights, own.T, out=sums[block.arcs])
+                sums[block.arcs] = np.dot(rows * weights, own.T)
         return sums
