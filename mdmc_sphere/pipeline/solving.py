@@ -218,7 +218,10 @@ def _measure(
         model.check(bands)
 
     transformed: list[Transformed] = []
-    stream = transform_sources(sources, coverage, bands, harmonics, previews=True, backlog=backlog)
+    for_maps = any(model.filter_options() is not None for model in plan.models.values())
+    stream = transform_sources(
+        sources, coverage, bands, harmonics, for_maps=for_maps, previews=True, backlog=backlog
+    )
     for each in stages.each("transforms", stream, len(sources)):
         check_distinct(each, transformed)
         transformed.append(each)

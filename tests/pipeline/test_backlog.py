@@ -9,7 +9,7 @@ import pytest
 
 import mdmc_sphere as mdmc
 from mdmc_sphere.config.loading import load_config
-from mdmc_sphere.pipeline import solving, transforms
+from mdmc_sphere.pipeline import footprint, solving, transforms
 from mdmc_sphere.pipeline.inputs import memory
 from mdmc_sphere.pipeline.inputs.sources import memory_source, read_ahead
 from mdmc_sphere.pipeline.progress import Stages
@@ -95,3 +95,11 @@ def test_no_read_is_under_way_when_the_spectra_are_measured(toy, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         solving.solve(plan, Stages(None), nthreads=2, use_cache=False)
     assert read == []
+
+
+def test_a_run_that_wants_no_maps_fills_none(toy, monkeypatch):
+    config = toy.config(mask={"map": toy.folder / "mask.fits"})
+    expected = mdmc.run(config).fits["T"].spectrum["cmb"]
+    monkeypatch.setattr(footprint, "prepare_fill", None)
+    found = mdmc.run(config | {"maps": {"components": []}})
+    np.testing.assert_array_equal(found.fits["T"].spectrum["cmb"], expected)
