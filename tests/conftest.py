@@ -15,6 +15,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # The same for child processes, and for libraries that load later.
 os.environ |= {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1"}
+if "PYTEST_XDIST_WORKER" in os.environ:  # the other cores have workers of their own
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture
+def threaded(monkeypatch):
+    """Let runs overlap their steps on two threads, as they do for users."""
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -16,7 +16,10 @@ from mdmc_sphere.pipeline.progress import Stages
 from mdmc_sphere.report import page
 from mdmc_sphere.threads import Backlog
 
-pytestmark = pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::mdmc_sphere.DataWarning"),
+    pytest.mark.usefixtures("threaded"),
+]
 
 
 def test_a_run_with_a_backlog_is_the_run_on_one_thread(toy, tmp_path, monkeypatch):

@@ -20,6 +20,8 @@ DUST = {"ground_a": 0.2, "ground_b": 1.0, "space_a": 0.1, "space_b": 3.0}
 STRIP = np.s_[:, 25:82]  # of rows 1.5 degrees high: from -52.5 to 33 degrees
 CL = 100 / (np.arange(LMAX + 1) + 5.0) ** 2
 
+pytestmark = pytest.mark.usefixtures("threaded")
+
 
 @pytest.fixture(scope="module")
 def sky(tmp_path_factory):

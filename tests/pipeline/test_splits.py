@@ -9,6 +9,8 @@ from mdmc_sphere.config.drafting import write_draft
 
 CORRELATION = 0.6 ** np.abs(np.subtract.outer(*2 * [np.arange(4)]))
 
+pytestmark = pytest.mark.usefixtures("threaded")
+
 
 def toy_splits(toy, counts=(4, 4, 4, 4), seed=0):
     """Intensity maps by channel, whose means hold more noise of this `CORRELATION`."""
