@@ -104,6 +104,14 @@ def test_the_ladder_warns_only_where_r_moves():
     assert [notice.code for notice in moving.warnings if notice.severity == "wrong"] == ["r_moves"]
 
 
+def test_the_ladder_keeps_the_mixing_range():
+    spectra, span = sky(0.2, seed=0), (30, 120)
+    staged, whole = fit(spectra, laws(), mixing_range=span), fit(spectra, laws())
+    first = mdmc.with_ladder(staged, laws(), CHANNELS, mixing_range=span).ladder[0]
+    own, other = (abs(each.parameter_value["cmb.r"] - first.r) for each in (staged, whole))
+    assert own < 0.01 * first.error < other
+
+
 def test_a_free_law_that_settles_on_the_cmbs_is_warned_of():
     def with_twin(cmb):
         twin = mdmc.Component("twin", mixing=[1, 1, 1, 1, 1, np.nan])
