@@ -144,12 +144,12 @@ class Backlog:
     Attributes
     ----------
     room
-        The bytes that waiting jobs may hold. It is 0 if there is only one thread.
+        The bytes that waiting jobs may hold.
     """
 
     def __init__(self, room: float, nthreads: int | None) -> None:
         self._nthreads = count_threads(nthreads)
-        self.room = room if self._nthreads > 1 else 0
+        self.room = room
         self._pool = _pool(1, self._nthreads)
         self._waiting: deque[tuple[Callable[[int], Any], Future[Any]]] = deque()
 

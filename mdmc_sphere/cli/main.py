@@ -44,7 +44,7 @@ def _program(
 
 def main() -> None:
     """Run the `mdmc` command."""
-    # Imports make a million objects that live to the end, and each collection would visit them.
+    # Imports make many objects that live to the end, and each collection would visit them.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     app(prog_name="mdmc")

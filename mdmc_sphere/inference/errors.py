@@ -62,6 +62,12 @@ class _Shared:
     variance: float = 0.0  # and to its variance
 
 
+def staging(frame: Frame, reported: Bools, first_stage: Bools | None) -> tuple[Bools, Bools] | None:
+    """The `staged` of `estimate_errors`, for a fit whose mixing was frozen after these bands."""
+    frozen = np.flatnonzero(reported) < frame.problem.layout.n_mixing
+    return None if first_stage is None else (first_stage, frozen)
+
+
 def estimate_errors(
     frame: Frame,
     spectra: SpectralMatrices,

@@ -17,7 +17,7 @@ from mdmc_sphere.fitting.fit import Fit
 from mdmc_sphere.fitting.joint_fit import JointFit
 from mdmc_sphere.fitting.mismatch import evaluate, pose
 from mdmc_sphere.fitting.solvers.warm_start import pivot_channels, resume
-from mdmc_sphere.inference.errors import estimate_errors
+from mdmc_sphere.inference.errors import estimate_errors, staging
 from mdmc_sphere.inference.estimate import first_stage_bands, fit_quietly
 from mdmc_sphere.inference.likelihoods.objective import Objective
 from mdmc_sphere.inference.likelihoods.released import ReleasedErrors, released_errors
@@ -229,13 +229,9 @@ def _covariances(
     layout, modes = problem.layout, problem.weights[:, None] * problem.active
     gauge = fix_gauge(layout, resume(problem, fit), modes, earlier=pivot_channels(fit))
     frame = frame_at(problem, evaluate(problem, gauge.point))
-    (jacobian, reported), objective = (
-        reported_jacobian(layout, gauge),
-        Objective(fit.spectra, problem),
-    )
-    frozen = np.flatnonzero(reported) < layout.n_mixing
-    staged = None if first_stage is None else (first_stage, frozen)
-    errors = estimate_errors(frame, fit.spectra, jacobian, staged)
+    jacobian, reported = reported_jacobian(layout, gauge)
+    errors = estimate_errors(frame, fit.spectra, jacobian, staging(frame, reported, first_stage))
+    objective = Objective(fit.spectra, problem)
     if objective.released is not None:
         errors = released_errors(objective, gauge.point, jacobian, errors)
     blocks = {block.component.name: block for block in layout.blocks}

@@ -16,7 +16,7 @@ from mdmc_sphere.fitting.mismatch import Problem, State, evaluate
 from mdmc_sphere.fitting.solvers.scoring import Descent
 from mdmc_sphere.fitting.solvers.warm_start import pivot_channels
 from mdmc_sphere.inference.diagnostics import diagnose
-from mdmc_sphere.inference.errors import Errors, estimate_errors
+from mdmc_sphere.inference.errors import Errors, estimate_errors, staging
 from mdmc_sphere.inference.goodness import assess
 from mdmc_sphere.inference.likelihoods.objective import Objective
 from mdmc_sphere.inference.likelihoods.released import released_errors, with_released_goodness
@@ -72,9 +72,7 @@ def _in_gauge(
     intact = state.mismatch < descent.state.mismatch + 1 + 10 * problem.rounding
     frame = frame_at(problem, state)
     jacobian, reported = reported_jacobian(layout, gauge)
-    frozen = np.flatnonzero(reported) < layout.n_mixing
-    staged = None if first_stage is None else (first_stage, frozen)
-    errors = estimate_errors(frame, spectra, jacobian, staged)
+    errors = estimate_errors(frame, spectra, jacobian, staging(frame, reported, first_stage))
     objective = Objective(spectra, problem)
     if objective.released is not None:
         errors = released_errors(objective, state.point, jacobian, errors)
